@@ -1,0 +1,1 @@
+"""Fill the gaps in gridded climate data, allowing for error in where it was measured."""

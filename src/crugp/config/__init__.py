@@ -1,0 +1,1 @@
+"""The one typed model behind config files, flags and keyword arguments."""

@@ -1,0 +1,81 @@
+"""The keys that say what to read and how to turn it into observations and targets."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from crugp.config.spellings import Mapping, Months, NumberOrName, Region, Years
+
+
+class DataSettings(BaseModel):
+    """Each field is a config key and a flag; its description is the help and the reference."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    source: str | None = Field(None, description="A catalogue name, path, glob or URL.")
+    variable: str | None = Field(
+        None, description="The variable or column to read. Default: the only candidate."
+    )
+    select: Mapping[float | str] = Field(
+        {}, description="Values of other dimensions, as `level=850`."
+    )
+    years: Years | None = Field(
+        None,
+        description="`2011`, or `1961-1990` for one field a year. Default: the last complete year.",
+    )
+    months: Months | None = Field(
+        None,
+        description="Months to average: `4-9`, `Apr-Sep`, `DJF`, `12,1,2`. A season belongs to "
+        "the year it ends in. Default: every step of the year.",
+    )
+    monthly: bool = Field(False, description="One field a month instead of one a year.")
+    min_fraction: float = Field(
+        0.8, ge=0, le=1, description="The share of a period's steps that a cell needs."
+    )
+    baseline: Years | None = Field(
+        None, description="Years to take anomalies from, as `1961-1990`. Default: none."
+    )
+    baseline_method: Literal["mean", "anova"] = Field(
+        "mean", description="Plain cell means, or cell and year effects fitted together."
+    )
+    region: Region | None = Field(
+        None,
+        description="West, east, south, north; may cross the dateline. Default: the source's "
+        "extent.",
+    )
+    grid: float | None = Field(
+        None,
+        gt=0,
+        le=90,
+        description="Average points or finer cells into cells of this many degrees.",
+    )
+    thin: int | None = Field(
+        None,
+        gt=0,
+        description="Keep this many seeded points of a complete field as stations, and score "
+        "against the rest.",
+    )
+    target: NumberOrName | None = Field(
+        None,
+        description="Grid spacing in degrees, or a CSV of points. Default: the observations' "
+        "grid; for points, a grid over their extent.",
+    )
+    holdout: str | None = Field(
+        None, description="A CSV of held-out values, in the units of the map, to score against."
+    )
+    location_variance: NumberOrName | None = Field(
+        None,
+        description="σ²ᵤ in km², or the variable or column that holds one per observation. "
+        "Default: 7500 × (cell size / 5°)², and 0 for points.",
+    )
+    observation_error: str | None = Field(
+        None,
+        description="The variable or column of each observation's error sd: `name`, `file` or "
+        "`file:name`.",
+    )
+    counts: str | None = Field(
+        None,
+        description="The variable or column of stations per cell: `name`, `file` or `file:name`. "
+        "Default: known when crugp grids, else 1.",
+    )
+    seed: int = Field(0, ge=0, lt=2**32, description="The one seed of everything random.")

@@ -1,0 +1,130 @@
+"""Setting types that accept what people type, in YAML and on the command line alike."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator
+
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+_THROUGH = r"\s*(?:[-–—:]|\.\.|\bto\b)\s*"
+
+
+def split_list(value: Any) -> Any:
+    """Turn `a, b`, `[a b]` or a lone value into a list."""
+    if isinstance(value, str):
+        return [
+            part for part in re.split(r"[,;\s]+", value.replace("−", "-").strip("[]() ")) if part
+        ]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _years(value: Any) -> tuple[int, int]:
+    """
+    >>> _years("1961–1990"), _years(2011)
+    ((1961, 1990), (2011, 2011))
+    """
+    if isinstance(value, range) and value.step == 1 and value:
+        return value[0], value[-1]
+    parts = value if isinstance(value, list | tuple) else re.split(_THROUGH, str(value).strip())
+    if len(parts) not in (1, 2) or not all(str(part).isdecimal() for part in parts):
+        raise ValueError("write one year or a range, as 2011 or 1961-1990")
+    first, last = int(parts[0]), int(parts[-1])
+    if first > last:
+        raise ValueError("write both years in full and the earlier first, as 1961-1990")
+    return first, last
+
+
+def _month(text: str) -> int:
+    if text.isdecimal() and 1 <= int(text) <= 12:
+        return int(text)
+    for number, name in enumerate(_MONTHS, start=1):
+        if len(text) >= 3 and name.startswith(text.rstrip(".")):
+            return number
+    raise ValueError("write months from 1 to 12, as 4-9, Apr-Sep, JJA or 12,1,2")
+
+
+def _month_run(text: str) -> list[int]:
+    initials = "".join(name[0] for name in _MONTHS) * 2
+    if 2 <= len(text) <= 12 and text in initials:
+        first, length = initials.index(text) + 1, len(text)
+        if length == 2 and initials[:13].count(text) > 1:
+            raise ValueError(f"{text.upper()} could be two seasons; write the months as numbers")
+    else:
+        ends = [_month(end) for end in text.split("-", 1)]
+        first, length = ends[0], (ends[-1] - ends[0]) % 12 + 1
+    return [(first + step - 1) % 12 + 1 for step in range(length)]
+
+
+def _months(value: Any) -> tuple[int, ...]:
+    """Months in the order of the season.
+
+    >>> _months("Apr-Sep"), _months("DJF"), _months([1, 2, 12])
+    ((4, 5, 6, 7, 8, 9), (12, 1, 2), (12, 1, 2))
+    """
+    if isinstance(value, str):
+        value = re.sub(_THROUGH, "-", value.lower())
+    months = [month for part in split_list(value) for month in _month_run(str(part).lower())]
+    if not months or len(set(months)) < len(months):
+        raise ValueError("name each month once, as 4-9 or 12,1,2")
+    starts = [month for month in months if (month - 2) % 12 + 1 not in months]
+    first = starts[0] if len(starts) == 1 else months[0]
+    return tuple(sorted(months, key=lambda month: (month - first) % 12))
+
+
+def _four_edges(value: Any) -> Any:
+    edges = split_list(value)
+    if len(edges) != 4:
+        raise ValueError("give four numbers: west, east, south, north")
+    return edges
+
+
+def _check_region(region: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
+    west, east, south, north = region
+    if not -90 <= south < north <= 90:
+        raise ValueError("the order is west, east, south, north, with -90 ≤ south < north ≤ 90")
+    if west == east or abs(east - west) > 360:
+        raise ValueError("west and east must differ, by 360° at most")
+    return region
+
+
+def _mapping(value: Any) -> Any:
+    """
+    >>> _mapping("tau2=0,10, beta=1e-6,1e-2")
+    {'tau2': '0,10', 'beta': '1e-6,1e-2'}
+    """
+    if isinstance(value, list | tuple) and all(isinstance(part, str) for part in value):
+        value = ",".join(value)
+    if not isinstance(value, str):
+        return value
+    before, *parts = re.split(r"(?:^|[,;\s])\s*([^\s,;=]+)\s*=", value)
+    if before.strip() or not parts:
+        raise ValueError("write name=value, with commas between several")
+    return {name: text.strip(" ,;") for name, text in zip(parts[::2], parts[1::2], strict=True)}
+
+
+def _number_or_name(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number or a name")
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return str(value) if isinstance(value, Path) else value
+    if not 0 <= number < math.inf:
+        raise ValueError("it cannot be negative or infinite; give zero or more")
+    return number
+
+
+_Value = TypeVar("_Value")
+
+Years = Annotated[tuple[int, int], BeforeValidator(_years)]
+Months = Annotated[tuple[int, ...], BeforeValidator(_months)]
+Region = Annotated[
+    tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)
+]
+Mapping = Annotated[dict[str, _Value], BeforeValidator(_mapping)]
+NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]
