@@ -1,0 +1,1 @@
+"""What users get: NetCDF files, tables, figures and the report."""
