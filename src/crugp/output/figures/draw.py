@@ -1,0 +1,61 @@
+"""Draw every figure of an analysis, or one method's map."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from crugp.errors import InputError
+from crugp.output.figures import posterior, series, skill
+from crugp.output.figures.labels import METHODS
+from crugp.output.figures.maps import Atlas, method_map
+from crugp.output.figures.results import Results
+from crugp.output.figures.style import SUFFIXES, journal_style, save, save_as
+
+FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+
+def draw_all(folder: Path, methods: Sequence[str] = tuple(METHODS)) -> list[Path]:
+    """Write each figure that the results allow into `folder`/figures, and remove the others."""
+    written = []
+    with Results(folder, methods) as results, journal_style():
+        for name, build in builders(results).items():
+            stem = folder / "figures" / name
+            if (figure := build()) is not None:
+                written += save(figure, stem)
+                figure.clear()  # frees its images now, not at the next garbage collection
+            else:
+                for suffix in SUFFIXES:
+                    stem.with_suffix(suffix).unlink(missing_ok=True)
+    return written
+
+
+def builders(results: Results) -> dict[str, Callable[[], Figure | None]]:
+    """What builds each figure, by name. A builder gives None when its figure does not apply."""
+    atlas = Atlas(results)
+    return {
+        "data": atlas.data,
+        "kriging": partial(atlas.comparison, "kale", "kile"),
+        "hmc": partial(atlas.comparison, "hmc", "hmc0"),
+        "uncertainty": atlas.uncertainty,
+        "truth": atlas.truth,
+        "posterior": partial(posterior.posterior, results),
+        "area_means": partial(series.area_means, results),
+        "parameters": partial(series.parameters, results),
+        "calibration": partial(skill.calibration, results),
+        "variogram": partial(skill.variogram, results),
+    }
+
+
+def draw_map(result: xr.Dataset, path: Path) -> None:
+    """Draw one method's estimate and standard deviation, in the format that `path` names."""
+    check_format(path)
+    with journal_style():
+        save_as(method_map(result), path)
+
+
+def check_format(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"{path}: not a picture format. End the name in {', '.join(FORMATS)}.")

@@ -1,0 +1,182 @@
+"""Charts over time: area means and the fitted parameters."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from crugp.output.figures import labels
+from crugp.output.figures.charts import add_legend, line_of, new_chart
+from crugp.output.figures.labels import METHODS
+from crugp.output.figures.results import Results, is_filled
+from crugp.output.figures.style import COLOURS, INK, MUTED
+
+_PLAIN_MEAN = "Plain mean of the cells with data"
+_MOST_MARKED = 60  # steps that can each carry a marker
+_MOST_JOINED = 240  # steps that a line can join and stay legible
+
+
+def area_means(results: Results) -> Figure | None:
+    means = results.area_means()
+    if means is None:
+        return None
+    draw = _means_at_one_step if results.steps == 1 else _means_over_time
+    figure = draw(results, means)
+    subject = f"{results.quantity}: area means"
+    figure.suptitle(labels.heading(results.observations, subject, results.period))
+    return figure
+
+
+def parameters(results: Results) -> Figure | None:
+    if results.steps == 1 or not results.fits:
+        return None
+    years = _years(results.observations)
+    figure = new_chart(6.2)
+    figure.suptitle(labels.heading(results.observations, "Covariance parameters", results.period))
+    *panels, counts = figure.subplots(4, sharex=True, height_ratios=[3, 3, 3, 2])
+    leading = results.fits[results.leading_method]
+    for axes, (name, title) in zip(panels, labels.PARAMETERS.items(), strict=True):
+        series = {
+            method: np.where(is_filled(fit), fit[name], np.nan)
+            for method, fit in results.fits.items()
+        }
+        for method, values in series.items():
+            style = line_of(method) | _markers(len(years))
+            if len(years) > _MOST_JOINED:
+                style |= {"linestyle": "none", "marker": "o", "ms": 1.4, "mew": 0}
+            axes.plot(years, values, **style)
+        _scale_to_suit(axes, np.concatenate(list(series.values())))
+        axes.set_title(labels.with_units(title, labels.units_of(leading[name])))
+    counts.fill_between(years, leading["n_observations"], step="mid", color="#b8b8b8", linewidth=0)
+    counts.set_title("Number of values")
+    counts.set_ylim(0, None)
+    _label_years(counts, years)
+    add_legend(figure)
+    for handle in figure.legends[0].get_lines():
+        handle.set_markersize(4)
+    return figure
+
+
+def running_mean(monthly: np.ndarray) -> np.ndarray:
+    """Centred 12-month means. A gap stays a gap, since part of a year would carry its season."""
+    return pd.Series(monthly).rolling(12, center=True).mean().to_numpy()
+
+
+def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
+    means = means.isel(time=0)
+    methods = means["method"].values
+    rows = np.arange(means.sizes["area"])
+    figure = new_chart(1.5 + len(rows) * (0.2 + 0.09 * len(methods)))
+    axes = figure.subplots()
+    offsets = (np.arange(len(methods) + 1) - len(methods) / 2) * 0.7 / (len(methods) + 1)
+    level = labels.level_of(results.observations)
+    for method, offset in zip(methods, offsets[:-1], strict=True):
+        mean = means.sel({"method": method})
+        axes.hlines(rows + offset, mean["lower"], mean["upper"], color=COLOURS[method])
+        style = line_of(method) | {"linestyle": "none"}
+        axes.plot(mean["estimate"], rows + offset, marker="o", ms=4, **style)
+    axes.plot(means["observed_mean"], rows + offsets[-1], "D", ms=3.5, c=INK, label=_PLAIN_MEAN)
+    for row in rows[1::2]:
+        axes.axhspan(row - 0.5, row + 0.5, color="#f3f3f3", zorder=0)
+    names = [
+        labels.literal(name, 28) + (f"\n{share:.0%} has data" if np.isfinite(share) else "")
+        for name, share in zip(_area_names(means), means["coverage"].values, strict=True)
+    ]
+    axes.set_yticks(rows, names)
+    axes.tick_params(axis="y", length=0)
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.set_xlabel(labels.with_units(f"Mean and {level} interval", results.units))
+    add_legend(figure)
+    return figure
+
+
+def _means_over_time(results: Results, means: xr.Dataset) -> Figure:
+    """A panel an area, over a strip that shows how much of the area has data."""
+    years = _years(results.observations)
+    smoothed = len(years) > _MOST_JOINED and np.allclose(np.diff(years), 1 / 12)
+    names = _area_names(means)
+    columns = 1 if len(names) <= 3 else 2
+    rows = -(-len(names) // columns)
+    figure = new_chart(1.1 + rows * (2.6 if rows == 1 else 2.0))
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[5, 1] * rows)
+    for index, name in enumerate(names):
+        row, column = divmod(index, columns)
+        axes = figure.add_subplot(grid[2 * row, column])
+        area = means.isel(area=index)
+        _draw_means(axes, results, area, years, smoothed)
+        axes.set_title(labels.literal(name, 90 // columns, lines=1))
+        axes.tick_params(labelbottom=False)
+        strip = figure.add_subplot(grid[2 * row + 1, column], sharex=axes)
+        strip.fill_between(years, area["coverage"], step="mid", color="#b8b8b8", linewidth=0)
+        strip.set(ylim=(0, 1), yticks=[0, 1])
+        strip.yaxis.set_major_formatter(PercentFormatter(1))
+        _label_years(strip, years)
+        if column == 0:
+            axes.set_ylabel(labels.with_units("Mean", results.units))
+            strip.set_ylabel("Has\ndata", size=7, color=MUTED)
+    add_legend(figure, columns=3)
+    if smoothed:
+        figure.legends[0].set_title("Lines are 12-month running means", prop={"size": 7.5})
+    return figure
+
+
+def _draw_means(
+    axes: Axes, results: Results, area: xr.Dataset, years: np.ndarray, smoothed: bool
+) -> None:
+    # A running mean of the limits is no interval for the running mean, so the band stays monthly.
+    methods = area["method"].values.tolist()
+    banded = results.leading_method if results.leading_method in methods else methods[0]
+    band = area.sel({"method": banded})
+    level = labels.level_of(results.observations)
+    label = f"{METHODS[banded]} {level} interval" + (" of each month" if smoothed else "")
+    look = {"color": COLOURS[banded], "alpha": 0.25, "label": label}
+    if len(years) <= _MOST_MARKED:  # bars, so that a step between two gaps still shows
+        axes.vlines(years, band["lower"], band["upper"], linewidth=3, **look)
+    else:
+        axes.fill_between(years, band["lower"], band["upper"], step="mid", linewidth=0, **look)
+
+    lines = [(area["estimate"].sel({"method": method}), line_of(method)) for method in methods]
+    lines.append((area["observed_mean"], {"color": INK, "label": _PLAIN_MEAN, "zorder": 1.8}))
+    for mean, style in lines:
+        values = running_mean(mean.values) if smoothed else mean.values
+        axes.plot(years, values, linewidth=0.8, **style | _markers(len(years)))
+
+
+def _scale_to_suit(axes: Axes, values: np.ndarray) -> None:
+    """Use logarithms where sparse steps throw a parameter over orders of magnitude."""
+    finite = values[np.isfinite(values)]
+    typical = np.median(finite[finite > 0]) if np.any(finite > 0) else 0
+    if not typical or finite.max() < 10 * typical:
+        axes.set_ylim(0, 1.08 * finite.max() if typical else 1)
+    elif finite.min() > 1e-3 * typical:
+        axes.set_yscale("log")
+    else:  # linear near zero, where a nugget often lies
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(typical)))
+        axes.set_ylim(0, 1.5 * finite.max())
+
+
+def _years(dataset: xr.Dataset) -> np.ndarray:
+    """Each step as a year, or as the middle of its month in decimal years."""
+    year, month = dataset["year"].values, dataset["month"].values
+    return year + np.where(month > 0, (month - 0.5) / 12, 0)
+
+
+def _label_years(axes: Axes, years: np.ndarray) -> None:
+    """Tick whole years, or months in a record of under three years."""
+    if np.ptp(years) >= 3 or not np.any(years % 1):
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        return
+    ticks = years[
+        :: next(step for step in (1, 2, 3, 6, 12) if len(years) <= 5 * step or step == 12)
+    ]
+    axes.set_xticks(ticks, [f"{int(year)}-{int(year % 1 * 12) + 1:02}" for year in ticks])
+
+
+def _markers(steps: int) -> dict[str, object]:
+    return {"marker": "o", "ms": 2.2} if steps <= _MOST_MARKED else {}
+
+
+def _area_names(means: xr.Dataset) -> list[str]:
+    return [str(name) for name in means["area_name"].values]
