@@ -42,7 +42,9 @@ def write_report(folder: Path, methods: Sequence[str]) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, percent=percent, typeset=labels.typeset)
+    environment.filters.update(
+        number=number, decimal=decimal, percent=percent, typeset=labels.typeset
+    )
     environment.globals.update(
         METHODS=METHODS,
         PARAMETERS=labels.PARAMETERS,
@@ -86,6 +88,10 @@ def number(value: float, digits: int = 3) -> str:
     else:
         text = f"{mantissa} × 10{labels.superscript(str(int(exponent)))}"
     return text.replace("-", "−")
+
+
+def decimal(value: float, places: int) -> str:
+    return f"{value:z,.{places}f}".replace("-", "−") if np.isfinite(value) else _NO_NUMBER
 
 
 def percent(share: float) -> str:
@@ -195,10 +201,16 @@ def _area_means(results: Results) -> list[dict[str, Any]]:
             "name": str(area["area_name"].values),
             "plain": float(area["observed_mean"]),
             "coverage": float(area["coverage"]),
+            "places": _decimal_places(float((area["upper"] - area["lower"]).max())),
             "methods": area[["estimate", "lower", "upper"]].to_dataframe().to_dict("index"),
         }
         for area in areas
     ]
+
+
+def _decimal_places(interval_width: float) -> int:
+    """Enough to give the width two significant digits."""
+    return int(np.clip(1 - np.floor(np.log10(interval_width)), 0, 12)) if interval_width > 0 else 3
 
 
 def _settings(results: Results) -> dict[str, str]:

@@ -14,12 +14,12 @@ from matplotlib.patches import Polygon
 
 from crugp.output.figures import coastlines, graticule, projections
 from crugp.output.figures.places import NOWHERE, Grid, Places, Points, Region, take
-from crugp.output.figures.style import INK, MUTED
+from crugp.output.figures.style import INK
 
 _NO_VALUE = "#cfcfcf"  # darker than the white of a zero anomaly
 _PIXELS = 1_000_000
 _MOST_CIRCLES = 3000  # more points than this are painted into an image
-_MOST_ELONGATED = 12
+_MOST_ELONGATED = 18
 
 
 class Basemap:
@@ -61,7 +61,9 @@ class Basemap:
             self._paint(axes, take(values, self._cells(places)), colours)
         else:
             self._draw_points(axes, places, values, colours)
-        axes.plot(*self.coasts, color=INK, linewidth=0.35, zorder=3)
+        # A pale edge keeps the coasts visible over the darkest colours.
+        axes.plot(*self.coasts, color="white", linewidth=0.9, alpha=0.4, zorder=3)
+        axes.plot(*self.coasts, color=INK, linewidth=0.4, zorder=3)
         self._draw_graticule(axes)
         for artist in (*axes.images, *axes.lines):
             artist.set_clip_path(outline)
@@ -102,7 +104,7 @@ class Basemap:
         axes.imshow(
             image.astype(np.float32),
             cmap=colours.get_cmap().with_extremes(bad=_NO_VALUE),
-            norm=colours.norm,
+            clim=colours.get_clim(),
             extent=self._extent,
             origin="lower",
             aspect="auto",
@@ -120,7 +122,9 @@ class Basemap:
         elif len(values):
             area = np.clip(900 * np.prod(_inches(axes)) / len(values), 4, 36)
             fill = colours.to_rgba(values)
-            axes.scatter(*xy, s=area, c=fill, ec=INK, linewidths=0.2, zorder=3.2, clip_on=False)
+            axes.scatter(
+                xy[0], xy[1], area, fill, ec=INK, linewidths=0.2, zorder=3.2, clip_on=False
+            )
 
     def _point_at_pixel(self, xy: np.ndarray) -> np.ndarray:
         """Stamp each point as a small disc of pixels, later points over earlier ones."""
@@ -145,17 +149,18 @@ class Basemap:
     def _draw_graticule(self, axes: Axes) -> None:
         region = self.region
         inches_per_unit = _inches(axes)[0] / self.size[0]
-        south, north = (_length(self._parallel(lat)) for lat in (region.south, region.north))
+        west = self._meridian(region.west)
+        south, north = self._parallel(region.south), self._parallel(region.north)
         # Meridians are named along the southern edge, unless they crowd together there.
-        end, edge = (0, south) if south > 0.55 * north else (-1, north)
+        edge = south if _length(south) > 0.55 * _length(north) else north
         if self.is_cap:
-            end, lons = 0 if self.pole > 0 else -1, np.arange(-120.0, 181, 60)
+            edge, lons = self.outline, np.arange(-120.0, 181, 60)
+            lats = graticule.round_degrees(region.south, region.north, 3)
         else:
-            room = edge * inches_per_unit / (0.6 if region.width > 1 else 0.7)
-            lons = graticule.round_degrees(region.west, region.east, int(np.clip(room, 1, 7)))
-        room = _length(self._meridian(region.west)) * inches_per_unit / 0.3
-        most = 3 if self.is_cap else 5
-        lats = graticule.round_degrees(region.south, region.north, int(np.clip(room, 1, most)))
+            across, up = (_length(side) * inches_per_unit for side in (edge, west))
+            spacing = 0.4 if self.pole else 0.22  # a fan's side may lie flat
+            lons = graticule.round_degrees(region.west, region.east, min(across / 0.55, 7))
+            lats = graticule.round_degrees(region.south, region.north, min(up / spacing, 5))
 
         meridians = [self._meridian(lon) for lon in lons]
         parallels = [self._parallel(lat) for lat in lats]
@@ -163,32 +168,15 @@ class Basemap:
         lines = np.hstack([gap] + [np.hstack([line, gap]) for line in meridians + parallels])
         axes.plot(*lines, color=INK, linewidth=0.25, alpha=0.35, zorder=2)
         for lon, line in zip(lons, meridians, strict=True):
-            _name_end(axes, graticule.longitude_name(lon), line if end == 0 else line[:, ::-1])
+            graticule.name_at_edge(axes, graticule.longitude_name(lon), line, edge)
         for lat, line in zip(lats, parallels, strict=True):
-            if self.is_cap:  # a ring has no end, so name it over the Pacific
+            name = graticule.latitude_name(lat)
+            if self.is_cap:  # a ring meets no edge, so name it over the Pacific
                 x, y = self.project(-150, lat)[:, 0]
                 backing = {"fc": "white", "alpha": 0.7, "lw": 0, "pad": 0.6}
-                name = graticule.latitude_name(lat)
                 axes.text(x, y, name, size=5.5, ha="center", va="center", bbox=backing, zorder=5)
             else:
-                _name_end(axes, graticule.latitude_name(lat), line)
-
-
-def _name_end(axes: Axes, name: str, line: np.ndarray) -> None:
-    """Write `name` just beyond the first point of `line`."""
-    outward = line[:, 0] - line[:, 1]
-    dx, dy = outward / np.hypot(*outward)
-    axes.annotate(
-        name,
-        tuple(line[:, 0]),
-        xytext=(2.5 * dx, 2.5 * dy),
-        textcoords="offset points",
-        ha="right" if dx < -0.5 else "left" if dx > 0.5 else "center",
-        va="top" if dy < -0.7 else "bottom" if dy > 0.7 else "center",
-        size=6.5,
-        color=MUTED,
-        annotation_clip=False,
-    )
+                graticule.name_at_edge(axes, name, line, west)
 
 
 def _fattened(region: Region) -> Region:
@@ -199,7 +187,7 @@ def _fattened(region: Region) -> Region:
 
 
 def _inches(axes: Axes) -> np.ndarray:
-    return axes.bbox.size / axes.figure.dpi
+    return np.asarray(axes.bbox.size) / axes.figure.dpi
 
 
 def _length(line: np.ndarray) -> float:

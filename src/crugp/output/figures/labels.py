@@ -93,4 +93,5 @@ def date_of(dataset: xr.Dataset, step: int) -> str:
 def heading(dataset: xr.Dataset, quantity: str, date: str) -> str:
     """What a figure shows, and when."""
     kind = " (model output)" if is_model_output(dataset) else ""
-    return literal(", ".join(filter(None, [quantity, date])) + kind, width=84, lines=3)
+    brief = quantity if len(quantity) <= 140 else quantity[:139] + "…"
+    return literal(", ".join(filter(None, [brief, date])) + kind, width=84, lines=3)

@@ -10,7 +10,7 @@ from crugp.output.figures import labels, scales
 from crugp.output.figures.basemap import Basemap
 from crugp.output.figures.labels import METHODS, with_units
 from crugp.output.figures.places import Grid, Places, Points, places_of, region_of, regridded, take
-from crugp.output.figures.results import Results, last_filled_step, values_at
+from crugp.output.figures.results import Results, caveat, last_filled_step, values_at
 from crugp.output.figures.sheet import Panel, compose
 
 
@@ -40,7 +40,8 @@ class Atlas:
         estimate, width = self._estimate_and_width(run[0])
         level = labels.level_of(self.results.observations)
         name = METHODS[run[0]]
-        top = self._field(f"{name} estimate", self.targets, estimate, self.marks)
+        title = f"{name} estimate{caveat(self.results.fits[run[0]], self.results.step)}"
+        top = self._field(title, self.targets, estimate, self.marks)
         if len(run) == 1:
             return self._page([top, self._spread(f"{name} {level} interval", "Width", width)])
         # Taken from the methods' own files, the differences cannot be stale.
@@ -143,7 +144,7 @@ def method_map(result: xr.Dataset) -> Figure:
     method = METHODS.get(str(result.attrs.get("method", "")).lower(), "")
     units = labels.units_of(result["estimate"])
     scale = scales.for_field(estimate, _is_anomaly(result))
-    title = f"{method} estimate" if method else "Estimate"
+    title = (f"{method} estimate" if method else "Estimate") + caveat(result, step)
     sd_label = with_units("Standard deviation", units)
     panels = [
         Panel(title, places, estimate, scale, _field_label(result, units), marks),

@@ -116,16 +116,16 @@ def places_of(dataset: xr.Dataset) -> Places:
     return Grid(lon, lat)
 
 
-def region_of(dataset: xr.Dataset, *drawn: Places) -> Region:
-    """The region that the file states, grown to show all that is `drawn`."""
-    regions = [places.extent() for places in drawn]
+def region_of(dataset: xr.Dataset, first: Places, *others: Places) -> Region:
+    """The region that the file states, grown to show all the given places."""
+    region = first.extent()
     stated = dataset.attrs.get("region")
     if stated is not None:
         edges = stated.strip("[]()").split(",") if isinstance(stated, str) else stated
-        regions.insert(0, Region(*map(float, edges)))
-    region = regions[0]
-    for other in regions:
-        region = region.joined(other)
+        region = Region(*map(float, edges)).joined(region)
+    for places in others:
+        if isinstance(places, Grid) or not region.contains(places.lon, places.lat).all():
+            region = region.joined(places.extent())
     return region
 
 

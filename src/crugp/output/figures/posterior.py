@@ -1,5 +1,7 @@
 """Posterior densities of the covariance parameters, with the kriging estimates marked."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,15 +10,14 @@ from scipy.ndimage import gaussian_filter1d
 
 from crugp.output.figures import labels
 from crugp.output.figures.charts import add_legend, line_of, new_chart
-from crugp.output.figures.results import Results
-from crugp.output.figures.style import COLOURS
+from crugp.output.figures.results import Results, caveat
 
 _BINS = 600
 _SHOWN = 0.99  # the quantile at which a long right tail is cut off
 
 
 def posterior(results: Results) -> Figure | None:
-    samplers = [name for name in ("hmc", "hmc0") if name in results.fits]
+    samplers = [method for method in results.fits if method.startswith("hmc")]
     files = {name: results.open(f"{name}_posterior", group="posterior") for name in samplers}
     draws = {name: _at(file, results.step) for name, file in files.items() if file is not None}
     if not draws:
@@ -34,7 +35,8 @@ def posterior(results: Results) -> Figure | None:
     figure.suptitle(labels.heading(results.observations, "Posterior densities", results.date))
     for axes, (name, title) in zip(figure.subplots(2, 2).flat, titles.items(), strict=True):
         for method, sample in draws.items():
-            _draw_sample(axes, method, sample[name])
+            label = labels.METHODS[method] + caveat(results.fits[method], results.step)
+            _draw_sample(axes, sample[name], line_of(method) | {"label": label})
         for method, estimate in estimates.items():
             for value in estimate[name]:
                 label = f"{labels.METHODS[method]} estimate"
@@ -43,6 +45,7 @@ def posterior(results: Results) -> Figure | None:
         axes.set(xlim=(max(axes.get_xlim()[0], 0), None), ylim=(0, None))
         if all(np.unique(sample[name]).size == 1 for sample in draws.values()):
             axes.set_title("Fixed", loc="right")
+            axes.set_xlim(0, 2 * axes.dataLim.x1 or 1)
     add_legend(figure)
     return figure
 
@@ -61,15 +64,15 @@ def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[x <= stop], heights[x <= stop]
 
 
-def _draw_sample(axes: Axes, method: str, draws: np.ndarray) -> None:
+def _draw_sample(axes: Axes, draws: np.ndarray, line: dict[str, Any]) -> None:
     if not draws.size:
         return
     if np.ptp(draws) == 0:
-        axes.axvline(draws[0], **line_of(method))
+        axes.axvline(draws[0], **line)
         return
     x, heights = density(draws)
-    axes.plot(x, heights, **line_of(method))
-    axes.fill_between(x, heights, color=COLOURS[method], alpha=0.12, linewidth=0)
+    axes.plot(x, heights, **line)
+    axes.fill_between(x, heights, color=line["color"], alpha=0.12, linewidth=0)
 
 
 def _at(dataset: xr.Dataset, step: int) -> dict[str, np.ndarray]:

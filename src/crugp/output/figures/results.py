@@ -97,6 +97,12 @@ def is_filled(fit: xr.Dataset) -> np.ndarray:
     return ~np.isin(fit["status"].values, list(MISSING_STEPS))
 
 
+def caveat(fit: xr.Dataset, step: int) -> str:
+    """What a title must add, since a figure travels without the report's warnings."""
+    unconverged = "status" in fit and fit["status"].values[step] == NOT_CONVERGED
+    return " (not converged)" if unconverged else ""
+
+
 def last_filled_step(fits: Sequence[xr.Dataset]) -> int:
     filled = np.sum([is_filled(fit) for fit in fits], axis=0)
     return int(np.flatnonzero(filled == filled.max())[-1])

@@ -32,7 +32,7 @@ def for_field(values: np.ndarray, is_anomaly: bool) -> Scale:
 
 
 def for_difference(values: np.ndarray) -> Scale:
-    return _diverging("PuOr_r", values)
+    return _diverging("BrBG_r", values)
 
 
 def for_spread(values: np.ndarray) -> Scale:

@@ -1,5 +1,7 @@
 """Charts over time: area means and the fitted parameters."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,6 +16,7 @@ from crugp.output.figures.results import Results, is_filled
 from crugp.output.figures.style import COLOURS, INK, MUTED
 
 _PLAIN_MEAN = "Plain mean of the cells with data"
+_PALE = "#b8b8b8"
 _MOST_MARKED = 60  # steps that can each carry a marker
 _MOST_JOINED = 240  # steps that a line can join and stay legible
 
@@ -49,7 +52,7 @@ def parameters(results: Results) -> Figure | None:
             axes.plot(years, values, **style)
         _scale_to_suit(axes, np.concatenate(list(series.values())))
         axes.set_title(labels.with_units(title, labels.units_of(leading[name])))
-    counts.fill_between(years, leading["n_observations"], step="mid", color="#b8b8b8", linewidth=0)
+    counts.fill_between(years, leading["n_observations"], step="mid", color=_PALE, linewidth=0)
     counts.set_title("Number of values")
     counts.set_ylim(0, None)
     _label_years(counts, years)
@@ -75,13 +78,14 @@ def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
     for method, offset in zip(methods, offsets[:-1], strict=True):
         mean = means.sel({"method": method})
         axes.hlines(rows + offset, mean["lower"], mean["upper"], color=COLOURS[method])
-        style = line_of(method) | {"linestyle": "none"}
-        axes.plot(mean["estimate"], rows + offset, marker="o", ms=4, **style)
+        dot: dict[str, Any] = {"linestyle": "none", "marker": "o", "ms": 4}
+        axes.plot(mean["estimate"], rows + offset, **line_of(method) | dot)
     axes.plot(means["observed_mean"], rows + offsets[-1], "D", ms=3.5, c=INK, label=_PLAIN_MEAN)
     for row in rows[1::2]:
         axes.axhspan(row - 0.5, row + 0.5, color="#f3f3f3", zorder=0)
     names = [
-        labels.literal(name, 28) + (f"\n{share:.0%} has data" if np.isfinite(share) else "")
+        labels.literal(name, 32, lines=1)
+        + (f"\n{share:.0%} has data" if np.isfinite(share) else "")
         for name, share in zip(_area_names(means), means["coverage"].values, strict=True)
     ]
     axes.set_yticks(rows, names)
@@ -109,16 +113,13 @@ def _means_over_time(results: Results, means: xr.Dataset) -> Figure:
         axes.set_title(labels.literal(name, 90 // columns, lines=1))
         axes.tick_params(labelbottom=False)
         strip = figure.add_subplot(grid[2 * row + 1, column], sharex=axes)
-        strip.fill_between(years, area["coverage"], step="mid", color="#b8b8b8", linewidth=0)
-        strip.set(ylim=(0, 1), yticks=[0, 1])
-        strip.yaxis.set_major_formatter(PercentFormatter(1))
-        _label_years(strip, years)
+        _draw_coverage(strip, years, area["coverage"].values)
         if column == 0:
             axes.set_ylabel(labels.with_units("Mean", results.units))
             strip.set_ylabel("Has\ndata", size=7, color=MUTED)
     add_legend(figure, columns=3)
     if smoothed:
-        figure.legends[0].set_title("Lines are 12-month running means", prop={"size": 7.5})
+        figure.legends[0].set_title("Lines are 12-month running means")
     return figure
 
 
@@ -131,17 +132,29 @@ def _draw_means(
     band = area.sel({"method": banded})
     level = labels.level_of(results.observations)
     label = f"{METHODS[banded]} {level} interval" + (" of each month" if smoothed else "")
-    look = {"color": COLOURS[banded], "alpha": 0.25, "label": label}
+    look: dict[str, Any] = {"color": COLOURS[banded], "alpha": 0.25, "label": label}
     if len(years) <= _MOST_MARKED:  # bars, so that a step between two gaps still shows
         axes.vlines(years, band["lower"], band["upper"], linewidth=3, **look)
     else:
         axes.fill_between(years, band["lower"], band["upper"], step="mid", linewidth=0, **look)
 
-    lines = [(area["estimate"].sel({"method": method}), line_of(method)) for method in methods]
+    lines = [
+        (area["estimate"].sel({"method": name}), line_of(name) | {"zorder": 2 + (name == banded)})
+        for name in methods
+    ]
     lines.append((area["observed_mean"], {"color": INK, "label": _PLAIN_MEAN, "zorder": 1.8}))
     for mean, style in lines:
         values = running_mean(mean.values) if smoothed else mean.values
         axes.plot(years, values, linewidth=0.8, **style | _markers(len(years)))
+
+
+def _draw_coverage(axes: Axes, years: np.ndarray, coverage: np.ndarray) -> None:
+    axes.fill_between(years, coverage, step="mid", color=_PALE, linewidth=0)
+    if np.isnan(coverage).all():  # an empty strip would read as no data at all
+        axes.text(0.5, 0.3, "Not known", transform=axes.transAxes, ha="center", color=MUTED)
+    axes.set(ylim=(0, 1), yticks=[0, 1])
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _label_years(axes, years)
 
 
 def _scale_to_suit(axes: Axes, values: np.ndarray) -> None:
@@ -174,7 +187,7 @@ def _label_years(axes: Axes, years: np.ndarray) -> None:
     axes.set_xticks(ticks, [f"{int(year)}-{int(year % 1 * 12) + 1:02}" for year in ticks])
 
 
-def _markers(steps: int) -> dict[str, object]:
+def _markers(steps: int) -> dict[str, Any]:
     return {"marker": "o", "ms": 2.2} if steps <= _MOST_MARKED else {}
 
 

@@ -24,7 +24,8 @@ _ABOVE = 0.42  # for a title and the names of meridians
 _BAR_GAP, _BAR, _BELOW_BAR = 0.25, 0.09, 0.46
 _TALLEST_ALONE, _TALLEST_SHARED = 4.6, 3.3
 
-_WIDEST_PAIR = 2.6  # maps of a wider aspect are stacked, not set side by side
+# Wide maps are stacked, not set side by side: the aspect at which, by number of panels.
+_STACKED_ABOVE = {2: 1.8, 3: 2.6}
 _MOST_MARKS = 3000  # more dots than this would hide the field
 
 
@@ -44,7 +45,7 @@ class Panel:
 
 def compose(basemap: Basemap, heading: str, panels: list[Panel]) -> Figure:
     """One panel alone, two side by side, or one above two."""
-    if basemap.aspect > _WIDEST_PAIR:
+    if basemap.aspect > _STACKED_ABOVE.get(len(panels), 0):
         rows = [[panel] for panel in panels]
     else:
         rows = [panels] if len(panels) < 3 else [panels[:1], panels[1:]]
@@ -87,7 +88,7 @@ def _draw_panel(
     if panel.marks is not None and panel.is_marked:
         basemap.mark(axes, *panel.marks)
     names_on_top = basemap.is_cap or basemap.region.centre[1] < 0
-    axes.set_title(letter + panel.title, loc="center", y=1, pad=14 if names_on_top else 7)
+    axes.set_title(letter + panel.title, loc="center", y=1, pad=15 if names_on_top else 7)
     if remark := _remark(panel.values):
         backing = {"fc": "white", "lw": 0}
         axes.text(0.5, 0.5, remark, transform=axes.transAxes, ha="center", bbox=backing, zorder=6)
@@ -100,7 +101,6 @@ def _draw_panel(
         orientation="horizontal",
         extend=panel.scale.arrows(panel.values),
         ticks=MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]),
-        format=lambda value, _: f"{value + 0:.6g}".replace("-", "−"),
     )
     bar.set_label(panel.bar_label, size=7.5, labelpad=2)
 

@@ -1,5 +1,6 @@
 """The look that every figure shares, and the one way to write a figure to disk."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,6 +48,9 @@ _JOURNAL: dict[str, Any] = {
 }
 # Without a date in it, the same figure gives the same bytes.
 _UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+
+# Embedding a font in a PDF logs a hundred lines at the level of our own progress messages.
+logging.getLogger("fontTools.subset").setLevel(logging.WARNING)
 
 
 @contextmanager
