@@ -1,0 +1,161 @@
+"""Write a results folder with made-up but plausible numbers, without fitting anything."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+ALL_METHODS = ("kile", "kale", "hmc", "hmc0")
+PARAMETERS = {"tau2": (1.2, "K2"), "beta": (1.4e-4, "km-1"), "nugget": (0.07, "K2")}
+
+
+def field(lon, lat, waves=3):
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.sin(waves * lon) * np.cos(lat) + 0.8 * np.sin(waves * lat) + 0.3
+
+
+def write_results(
+    folder,
+    methods=ALL_METHODS,
+    region=(-180, 180, 45, 85),
+    cell=5.0,
+    steps=1,
+    points=0,
+    point_targets=False,
+    truth=False,
+    areas=("region", "Arctic"),
+    units="K",
+    long_name="temperature anomaly",
+    **attrs,
+):
+    """A series is monthly from 1850, and its first and last steps have too few values."""
+    folder.mkdir(parents=True, exist_ok=True)
+    rng = np.random.default_rng(0)
+    west, east, south, north = region
+    waves = round(1000 / (east - west))
+    attrs = {
+        "source": "made_up.nc",
+        "source_sha256": "0123456789abcdef" * 4,
+        "source_credit": "Made up for the tests.",
+        "data_kind": "data",
+        "period": "Apr–Sep 2011" if steps == 1 else f"1850–{1850 + (steps - 1) // 12}",
+        "is_anomaly": 1,
+        "region": np.array(region, dtype=float),
+        "crugp_version": "0.1.0",
+        "settings": json.dumps({"level": 0.9, "kernel": "exponential", "thin": None}),
+    } | attrs
+    index = np.arange(steps)
+    dates = {"year": ("time", 1850 + index // 12), "month": ("time", index % 12 + 1)}
+    dated = xr.Dataset(coords=dates, attrs=attrs)
+    status = xr.DataArray(np.isin(index, [0, steps - 1]) * int(steps > 1), dims="time")
+    filled = xr.ones_like(status, dtype="float32").where(status == 0)
+    described = {"units": units, "long_name": long_name}
+
+    grid = xr.Dataset()
+    for axis, edges in {"lon": (west, east), "lat": (south, north)}.items():
+        edge = np.linspace(*edges, round((edges[1] - edges[0]) / cell) + 1)
+        grid.coords[axis] = (edge[:-1] + edge[1:]) / 2
+        grid[f"{axis}_bnds"] = (axis, "bnds"), np.column_stack([edge[:-1], edge[1:]])
+    scattered = xr.Dataset(
+        coords={
+            "lon": ("point", rng.uniform(west, east, points)),
+            "lat": ("point", rng.uniform(south, north, points)),
+        }
+    )
+
+    def over_time(places):
+        values = field(places.lon, places.lat, waves) * filled
+        return values.transpose("time", ..., "lon", missing_dims="ignore").astype("float32")
+
+    sites = scattered if points else grid
+    observations = dated.merge(sites)
+    observed = over_time(sites)
+    kept = rng.random(observed.shape) < (1 if points else 0.3)
+    observations["observed"] = observed.where(kept).assign_attrs(described)
+    if truth:
+        lon, lat = (axis.ravel() for axis in np.meshgrid(grid.lon, grid.lat))
+        observations["truth_lon"] = "truth_point", lon
+        observations["truth_lat"] = "truth_point", lat
+        exact = field(lon, lat, waves) + rng.normal(0, 0.1, (steps, lon.size))
+        observations["truth"] = ("time", "truth_point"), exact
+    observations.to_netcdf(folder / "observations.nc")
+
+    targets = scattered if point_targets else grid
+    for rank, method in enumerate(methods):
+        fit = dated.merge(targets).assign_attrs(method=method)
+        estimate = over_time(targets) * (1 - 0.02 * rank)
+        sd = 0.3 + 0.1 * (1 + 0.1 * rank) * np.cos(3 * estimate)
+        fit["estimate"], fit["sd"] = estimate.assign_attrs(described), sd
+        fit["lower"], fit["upper"] = estimate - 2 * sd, estimate + 2 * sd
+        fit["constraint"] = 1 - 4 * sd**2
+        if not points:
+            fit["observed"] = observations["observed"]
+        for name, (value, unit) in PARAMETERS.items():
+            wobble = rng.lognormal(0, 0.1 + 0.8 * (1 - index / steps) ** 4 * (steps > 1))
+            fit[name] = (value * wobble * filled).assign_attrs(units=unit)
+            fit[f"{name}_se"] = 0.2 * fit[name]
+        fit["status"], fit["n_observations"] = status, ("time", 170 + index // 4)
+        if method.startswith("hmc"):
+            fit["rhat_max"], fit["ess_min"] = 1.003 * filled, 812 * filled
+            fit["divergences"] = 0 * filled
+            _write_posterior(folder / f"{method}_posterior.nc", steps, rng)
+        fit.to_netcdf(folder / f"{method}.nc")
+
+    if not point_targets:
+        _area_means(dated, filled, methods, areas, rng).to_netcdf(folder / "area_means.nc")
+    _write_tables(folder, methods, attrs["period"])
+    return folder
+
+
+def _write_posterior(path, steps, rng):
+    shape = (4, 250, steps)
+    draws = {name: value * rng.lognormal(0, 0.4, shape) for name, (value, _) in PARAMETERS.items()}
+    draws["nugget"] = np.abs(rng.normal(0.02, 0.05, shape))
+    posterior = xr.Dataset({name: (("chain", "draw", "time"), d) for name, d in draws.items()})
+    (posterior.squeeze("time") if steps == 1 else posterior).to_netcdf(path, group="posterior")
+
+
+def _area_means(dated, filled, methods, areas, rng):
+    means = dated.assign(method_name=("method", list(methods)), area_name=("area", list(areas)))
+    shape = (len(areas), filled.size)
+    progress = xr.DataArray(np.linspace(0.2, 1, filled.size), dims="time")
+    signal = xr.DataArray(rng.normal(0, 0.25, shape), dims=("area", "time")) + progress**3
+    offsets = xr.DataArray(0.02 * np.arange(len(methods)), dims="method")
+    means["estimate"] = (offsets + signal) * filled
+    means["sd"] = 0.04 / progress * xr.ones_like(means["estimate"])
+    means["lower"] = means["estimate"] - 2 * means["sd"]
+    means["upper"] = means["estimate"] + 2 * means["sd"]
+    means["observed_mean"] = 1.2 * signal + 0.1
+    means["coverage"] = xr.ones_like(signal) * 0.6 * progress
+    return means
+
+
+def _write_tables(folder, methods, period):
+    schemes = [(m, scheme) for scheme in ("leave-one-out", "blocks") for m in methods]
+    nominal = [*np.arange(0.05, 0.96, 0.05), 0.99]
+    distance = np.linspace(200, 4000, 15)
+    fitted = 0.07 + 1.2 * (1 - np.exp(-1.4e-4 * distance))
+    tables = {
+        "parameters": [
+            {"method": m, "period": period, "parameter": name, "estimate": value, "se": value / 5}
+            | {"on_boundary": str(name == "nugget").lower(), "fixed": "false", "units": unit}
+            for m in methods
+            for name, (value, unit) in PARAMETERS.items()
+        ],
+        "scores": [
+            {"method": m, "scheme": scheme, "n": 171, "rmse": 0.412 + i / 100, "crps": 0.22}
+            | {"log_score": 0.53, "coverage": 0.912}
+            for i, (m, scheme) in enumerate(schemes)
+        ],
+        "calibration": [
+            {"method": m, "scheme": scheme, "nominal": p, "actual": p ** (0.8 + 0.06 * i)}
+            for i, (m, scheme) in enumerate(schemes)
+            for p in nominal
+        ],
+        "variogram": {"distance_km": distance, "pairs": distance // 4}
+        | {"empirical": fitted * (1 + 0.1 * np.sin(distance))}
+        | {m: fitted * (1 + 0.02 * i) for i, m in enumerate(methods)},
+    }
+    for name, rows in tables.items():
+        pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)

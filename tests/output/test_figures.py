@@ -1,0 +1,213 @@
+"""What the figures show, and the files they become."""
+
+import shutil
+import socket
+
+import cartopy
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.text import Text
+from output.synthetic_results import ALL_METHODS, write_results
+from scipy import stats
+
+from crugp.errors import InputError
+from crugp.output.figures import labels, scales
+from crugp.output.figures.draw import builders, draw_all, draw_map
+from crugp.output.figures.maps import method_map
+from crugp.output.figures.posterior import density
+from crugp.output.figures.results import Results
+from crugp.output.figures.series import running_mean
+from crugp.output.figures.style import journal_style
+
+COARSE = {"region": (-10, 30, 40, 60), "cell": 5.0}
+
+
+@pytest.fixture(scope="module")
+def analysis(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("analysis")
+    return write_results(folder, truth=True, data_kind="model output", **COARSE)
+
+
+def build(folder, *names, methods=ALL_METHODS):
+    """The named figures, or all that apply, without the cost of saving them."""
+    with Results(folder, methods) as results, journal_style():
+        makers = builders(results)
+        built = {name: makers[name]() for name in names or makers}
+    return {name: figure for name, figure in built.items() if figure is not None}
+
+
+def edit(path, change):
+    change(xr.load_dataset(path)).to_netcdf(path)
+
+
+def words(figure):
+    return " ".join(text.get_text() for text in figure.findobj(Text))
+
+
+def images(figure):
+    return [axes.images[0] for axes in figure.axes if axes.get_label() == "map"]
+
+
+def bar_labels(figure):
+    return [axes.get_xlabel() for axes in figure.axes if axes.get_label() == "bar"]
+
+
+def test_a_full_analysis_has_every_figure_and_never_calls_model_output_observed(analysis):
+    figures = build(analysis)
+    maps = {"data", "kriging", "hmc", "uncertainty", "truth"}
+    assert set(figures) == maps | {"posterior", "area_means", "calibration", "variogram"}
+    assert all("(model output)" in words(figures[name]) for name in maps)
+    assert not any("observ" in words(figure).lower() for figure in figures.values())
+
+
+def test_differences_are_adjusted_minus_plain_on_centred_scales_with_units(analysis):
+    figure = build(analysis, "kriging")["kriging"]
+    assert all(image.norm.vmin == -image.norm.vmax for image in images(figure))
+    assert bar_labels(figure) == ["Anomaly (K)", "Difference (K)", "Difference (K)"]
+    assert "KALE − KILE: 90% interval width" in words(figure)
+    kale, kile = (xr.load_dataset(analysis / f"{name}.nc") for name in ("kale", "kile"))
+    expected = kale.estimate - kile.estimate, 4 * (kale.sd - kile.sd)
+    for image, difference in zip(images(figure)[1:], expected, strict=True):
+        assert image.get_array().max() == pytest.approx(float(difference.max()), abs=1e-5)
+
+
+def test_equal_methods_give_a_map_that_says_so(analysis, tmp_path):
+    folder = shutil.copytree(analysis, tmp_path / "copy")
+    shutil.copy(folder / "kale.nc", folder / "kile.nc")
+    figure = build(folder, "kriging")["kriging"]
+    assert images(figure)[1].norm(0.0) == 0.5
+    assert "Zero everywhere" in words(figure)
+
+
+def test_absolute_values_get_a_sequential_scale_and_outliers_an_arrow():
+    values = np.append(np.linspace(270, 300, 5000), [1e6, np.nan])
+    scale = scales.for_field(values, is_anomaly=False)
+    assert 270 <= scale.low < scale.high <= 300
+    assert scale.arrows(values[100:]) == "max"
+
+
+def test_files_of_other_methods_are_ignored(analysis):
+    figures = build(analysis, methods=["kile"])
+    assert not {"hmc", "posterior"} & set(figures)
+    assert bar_labels(figures["kriging"]) == ["Anomaly (K)", "Width (K)"]
+    assert not any(name in words(f) for f in figures.values() for name in ("KALE", "HMC"))
+
+
+def test_draw_all_needs_no_network_or_cache_and_removes_only_its_own_stale_figures(
+    tmp_path, monkeypatch
+):
+    folder = write_results(tmp_path / "run", ["kale"], points=4000, point_targets=True, **COARSE)
+    (folder / "calibration.csv").write_text("method,scheme,nominal,actual\n")
+    (folder / "variogram.csv").unlink()
+    (folder / "figures").mkdir()
+    for name in ("hmc.png", "hmc.pdf", "mine.png"):
+        (folder / "figures" / name).touch()
+    for key in ("data_dir", "pre_existing_data_dir", "cache_dir"):
+        monkeypatch.setitem(cartopy.config, key, tmp_path / "cache")
+    monkeypatch.setattr(socket, "socket", lambda *_: pytest.fail("opened a socket"))
+
+    written = {path.name for path in draw_all(folder, ["kale"])}
+
+    names = ("data", "kriging", "uncertainty")
+    assert written == {f"{name}.{suffix}" for name in names for suffix in ("png", "pdf")}
+    assert {path.name for path in (folder / "figures").iterdir()} == written | {"mine.png"}
+    assert not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize(("suffix", "magic"), [(".png", b"\x89PNG"), (".pdf", b"%PDF")])
+def test_a_map_is_the_same_whatever_the_clock_and_the_users_style(
+    analysis, tmp_path, monkeypatch, suffix, magic
+):
+    result = xr.load_dataset(analysis / "kale.nc")
+    first, second = tmp_path / f"first{suffix}", tmp_path / f"second{suffix}"
+    draw_map(result, first)
+    monkeypatch.setenv("SOURCE_DATE_EPOCH", "0")
+    with matplotlib.rc_context({"font.size": 30, "savefig.facecolor": "black"}):
+        draw_map(result, second)
+    assert first.read_bytes().startswith(magic)
+    assert first.read_bytes() == second.read_bytes()
+
+
+def test_an_unknown_format_is_an_input_error(tmp_path):
+    with pytest.raises(InputError, match=r"\.png"):
+        draw_map(xr.Dataset(), tmp_path / "map.doc")
+
+
+def test_users_text_is_not_read_as_mathematics(tmp_path):
+    text = r"$\nosuch{$ \$ <b>"
+    write_results(tmp_path, ["kale"], units=text, long_name=text, areas=[text], **COARSE)
+    for figure in build(tmp_path, "data", "area_means", "variogram").values():
+        FigureCanvasAgg(figure).draw()  # bad mathematics would raise
+        assert text in words(figure).replace(r"\$", "$")
+
+
+@pytest.mark.parametrize(
+    ("units", "shown"),
+    [("K2 km-2", "K² km⁻²"), ("(m s-1)2", "(m s-1)²"), ("degrees_C", "°C"), ("1e-3", "1e-3")],
+)
+def test_units_are_typeset(units, shown):
+    assert labels.typeset(units) == shown
+
+
+def test_a_series_maps_its_last_filled_step_and_says_what_is_smoothed(tmp_path):
+    write_results(tmp_path, ["kale", "hmc"], steps=300, **COARSE)
+    figures = build(tmp_path, "kriging", "posterior", "area_means", "parameters")
+    assert "November 1874" in words(figures["kriging"])
+    assert "November 1874" in words(figures["posterior"])
+    assert "12-month running means" in words(figures["area_means"])
+    assert "interval of each month" in words(figures["area_means"])
+    assert "Decay rate β (km⁻¹)" in words(figures["parameters"])
+
+
+def test_a_method_that_filled_no_step_still_draws(tmp_path):
+    write_results(tmp_path, ["kale"], steps=2, **COARSE)
+    assert "No values" in words(build(tmp_path)["kriging"])
+
+
+@pytest.mark.parametrize(
+    ("time", "date"),
+    [
+        (pd.date_range("2000-01-01", periods=3), "2000-01-02"),
+        (xr.date_range("2000-02-29", periods=3, calendar="360_day"), "2000-02-30"),
+        ([0.0, 1, 2], "step 2 of 3"),
+    ],
+)
+def test_one_methods_map_is_dated_from_any_time_axis(tmp_path, time, date):
+    result = xr.load_dataset(write_results(tmp_path, ["kale"], steps=3, **COARSE) / "kale.nc")
+    assert date in words(method_map(result.drop_vars(["year", "month"]).assign_coords(time=time)))
+
+
+def test_a_source_with_no_time_draws(tmp_path):
+    write_results(tmp_path, ["kale"], period="", **COARSE)
+    for path in tmp_path.glob("*.nc"):
+        edit(path, lambda dataset: dataset.drop_vars(["year", "month"]))
+    assert build(tmp_path)["data"].get_suptitle() == "Temperature anomaly"
+
+
+def test_a_fixed_parameter_and_unconverged_chains_are_labelled(tmp_path):
+    write_results(tmp_path, ["hmc"], **COARSE)
+    edit(tmp_path / "hmc.nc", lambda fit: fit.assign(status=fit.status + 4))
+    path = tmp_path / "hmc_posterior.nc"
+    draws = xr.load_dataset(path, group="posterior")
+    draws.assign(nugget=0 * draws.nugget).to_netcdf(path, group="posterior")
+    figures = build(tmp_path, "hmc", "posterior")
+    assert words(figures["posterior"]).count("Fixed") == 1
+    assert all("(not converged)" in words(figure) for figure in figures.values())
+
+
+def test_a_density_keeps_its_mass_above_zero():
+    x, heights = density(stats.halfnorm.ppf(np.linspace(0, 1, 20_000, endpoint=False)))
+    assert 0 < x[0] < 0.01
+    np.testing.assert_allclose(heights, stats.halfnorm.pdf(x), atol=0.01)
+
+
+def test_a_running_mean_removes_the_seasons_and_keeps_the_gaps():
+    seasons = np.sin(np.arange(60) * np.pi / 6)
+    seasons[30] = np.nan
+    smooth = running_mean(seasons)
+    assert np.isnan(smooth[25:37]).all()
+    np.testing.assert_allclose(smooth[6:25], 0, atol=1e-12)

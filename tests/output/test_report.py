@@ -1,0 +1,117 @@
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+import xarray as xr
+from output.synthetic_results import ALL_METHODS, write_results
+from PIL import Image
+
+from crugp.errors import InputError
+from crugp.output.report import write_report
+
+COARSE = {"region": (-10, 30, 40, 60), "cell": 10.0}
+
+
+class Page(HTMLParser):
+    """A report as a browser would read it."""
+
+    def __init__(self, folder, methods=ALL_METHODS):
+        super().__init__()
+        self.tags, self.links, self.pieces = [], [], []
+        self.feed(write_report(folder, methods).read_text(encoding="utf-8"))
+        self.text = " ".join(" ".join(self.pieces).split())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.pieces.append(data)
+
+
+def add_figures(folder, *names):
+    (folder / "figures").mkdir()
+    for name in names:
+        Image.new("RGB", (60, 30)).save(folder / "figures" / f"{name}.png")
+
+
+def test_the_page_is_self_contained_and_holds_the_results(tmp_path):
+    add_figures(write_results(tmp_path, **COARSE), "data", "kriging", "hmc", "variogram")
+    page = Page(tmp_path)
+    assert page.tags.count("img") == 4
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    for expected in (
+        "Decay rate β (km⁻¹) KILE 1.40 × 10⁻⁴ 2.8 × 10⁻⁵",
+        "0.0700 0.014 on its boundary",
+        "Leave one out KILE 171 0.412 0.220 0.530 91.2%",
+        "HMC 1.003 812 0 Converged",
+        "90% interval",
+        "Arctic 12.0%",
+        "kernel exponential",
+        "Made up for the tests.",
+    ):
+        assert expected in page.text
+    assert "Warning" not in page.text
+
+
+def test_unconverged_chains_are_announced_above_the_maps(tmp_path):
+    path = write_results(tmp_path, **COARSE) / "hmc.nc"
+    fit = xr.load_dataset(path)
+    fit.assign(status=fit.status + 4).assign_attrs(warning="R-hat is 1.2.").to_netcdf(path)
+    top, _, rest = Page(tmp_path).text.partition("Source")
+    assert "Warning, HMC. Not converged" in top and "R-hat is 1.2." in top
+    assert "Not converged: raise" in rest
+
+
+def test_users_text_stays_text(tmp_path):
+    text = r"<script>alert('{{ 7 * 7 }}')</script> $\x & %s"
+    names = dict.fromkeys(["units", "long_name", "source", "source_credit", "period"], text)
+    write_results(tmp_path, areas=[text], settings='{"source": "<script>"}', **names, **COARSE)
+    page = Page(tmp_path)
+    assert "script" not in page.tags
+    assert page.text.count(text) >= 6
+
+
+def test_model_output_is_never_called_observed(tmp_path):
+    write_results(tmp_path, data_kind="model output", steps=3, **COARSE)
+    add_figures(tmp_path, "data", "kriging", "uncertainty", "truth", "area_means", "parameters")
+    text = Page(tmp_path).text
+    assert "model output" in text and "observ" not in text.lower()
+
+
+def test_other_methods_files_are_left_out(tmp_path):
+    add_figures(write_results(tmp_path, **COARSE), "kriging", "hmc")
+    page = Page(tmp_path, ["kale"])
+    assert page.tags.count("img") == 1
+    assert "HMC" not in page.text and "KILE" not in page.text
+
+
+def test_a_long_series_is_summarised(tmp_path):
+    write_results(tmp_path, steps=1937, methods=["kile", "kale"], **COARSE)
+    table = tmp_path / "parameters.csv"
+    pd.concat([pd.read_csv(table)] * 1935).to_csv(table, index=False)
+    page = Page(tmp_path)
+    assert page.tags.count("tr") < 30
+    assert "No result in 2 of 1,937 steps" in page.text
+    assert "on its boundary in 1,935 of 1,935" in page.text
+    assert "The maps show April 2011" in page.text
+
+
+def test_sections_with_nothing_to_show_are_dropped(tmp_path):
+    write_results(tmp_path, ["kale"], points=20, point_targets=True, **COARSE)
+    for name in ("scores.csv", "parameters.csv"):
+        pd.read_csv(tmp_path / name).head(0).to_csv(tmp_path / name, index=False)
+    text = Page(tmp_path).text
+    assert not any(title in text for title in ("Scores", "Parameters", "Area means", "Sampler"))
+
+
+def test_an_empty_folder_is_an_input_error(tmp_path):
+    with pytest.raises(InputError, match=r"observations\.nc"):
+        write_report(tmp_path, ALL_METHODS)
+
+
+def test_the_report_and_the_style_do_not_import_cartopy():
+    code = "import sys, crugp.output.report; sys.exit('cartopy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
