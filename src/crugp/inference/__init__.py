@@ -1,0 +1,1 @@
+"""Fitting, kriging, sampling and validation. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Sampling the parameters and every displacement. Only `target` and `sampler` import JAX."""

@@ -1,0 +1,81 @@
+"""Whether chains can be trusted, by ArviZ's rank-normalised R-hat and bulk ESS."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crugp.inference.hmc.posterior import Posterior
+from crugp.model.geometry import Array
+from crugp.model.kernels import SquaredExponential
+
+RHAT_BELOW, ESS_AT_LEAST = 1.01, 400
+# The largest of hundreds passes 1.01 by chance, while chains in different modes go far past this.
+_DISPLACEMENT_RHAT_BELOW = 1.1
+_DIVERGENT_SHARE = 0.005
+
+
+class Diagnostics(NamedTuple):
+    """Over the sampled parameters, or over the displacements if every parameter is fixed."""
+
+    rhat_max: float
+    ess_min: float
+    divergences: int
+    problems: tuple[str, ...]
+
+
+def diagnose(posterior: Posterior) -> Diagnostics:
+    model, chains = posterior.model, posterior.chains
+    free = np.append(model.free, "location_variance" in model.priors)
+    z = np.array([chain.z.reshape(len(chain.z), chain.z[0].size) for chain in chains], float)
+    judged = np.array([chain.parameters[:, free] for chain in chains]) if free.any() else z
+    diverging = np.concatenate([chain.diverging for chain in chains])
+    if not judged.size:
+        return Diagnostics(1.0, float(len(diverging)), 0, ())
+    from arviz_stats.base import array_stats
+
+    rhat = _rhat(judged)
+    ess = float(np.min(array_stats.ess(judged, chain_axis=0, draw_axis=1, method="bulk")))
+    problems = []
+    if not rhat < RHAT_BELOW:
+        problems.append(f"R-hat is {rhat:.3f}, not below {RHAT_BELOW}")
+    if not ess >= ESS_AT_LEAST:
+        problems.append(f"the least ESS is {ess:.0f}, not {ESS_AT_LEAST} or more")
+    if free.any() and z.size and not (moved := _rhat(z)) < _DISPLACEMENT_RHAT_BELOW:
+        problems.append(
+            f"a displacement's R-hat is {moved:.2f}, so chains may be in different modes"
+        )
+    if diverging.mean() > _DIVERGENT_SHARE:
+        problems.append(f"{diverging.sum()} of {len(diverging)} draws diverged")
+    if posterior.effective_weights < min(ESS_AT_LEAST, 0.99 * len(posterior.weights)):
+        problems.append(f"the importance weights are worth {posterior.effective_weights:.0f} draws")
+    return Diagnostics(rhat, ess, int(diverging.sum()), tuple(problems))
+
+
+def identification_warning(posterior: Posterior) -> str | None:
+    """Say so if σ²ᵤ was sampled and the data cannot tell what it is."""
+    model = posterior.model
+    if "location_variance" not in model.priors:
+        return None
+    mend = "Fix it from what you know of the locations, or fix another parameter."
+    if isinstance(model.kernel, SquaredExponential) and model.free.all():
+        return (
+            "location_variance cannot be identified from the covariance: with the squared "
+            f"exponential, other values of tau2, beta and nugget give the same one. {mend}"
+        )
+    prior_sd = np.ptp(model.priors["location_variance"]) / np.sqrt(12)
+    ratio = np.sqrt(np.cov(posterior.parameters[:, 3], aweights=posterior.weights)) / prior_sd
+    if ratio > 0.75:
+        return (
+            f"location_variance is not identified by these data: its posterior is {ratio:.0%} as "
+            f"wide as its prior. {mend}"
+        )
+    return None
+
+
+def _rhat(draws: Array) -> float:
+    from arviz_stats.base import array_stats
+
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        draws = draws[0, : 2 * half].reshape(2, half, -1)
+    return float(np.max(array_stats.rhat(draws, chain_axis=0, draw_axis=1)))

@@ -1,0 +1,135 @@
+"""Draws from the posterior, and the predictions that mix each draw's kriging."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from crugp.errors import InputError
+from crugp.inference import ranges
+from crugp.inference.kriging import Kriging
+from crugp.inference.mixtures import Prediction, summarise_mixture
+from crugp.inference.problem import Model, Observations, Parameters
+from crugp.model.geometry import Array, Index
+from crugp.model.location_errors import Cell, Sampled
+from crugp.model.stations import Stations
+from crugp.progress import progress
+
+WARMUP, DRAWS = 300, 1000
+_FEWEST_MIXED, _MOST_MIXED = 64, 2000
+_WORK = 4e8  # Pairs of points that one mixture may evaluate.
+_VALUES_AT_ONCE = 8_000_000
+
+
+class Chain(NamedTuple):
+    """One row a draw, except that `z` keeps only each `every`th where it would be large."""
+
+    parameters: Array  # τ², β, σ²ₓ, and σ²ᵤ if it was sampled.
+    z: Array  # Standardised displacements, shaped (draw, moving station, axis).
+    every: int
+    diverging: Index
+    n_steps: Index
+    energy: Array
+    log_density: Array
+
+    @classmethod
+    def constant(cls, parameters: Array, draws: int, shape: tuple[int, ...]) -> Self:
+        """The chain of a model with nothing unknown."""
+        zeros, z = np.zeros(draws), np.zeros((draws, *shape), np.float32)
+        tiled = np.tile(parameters, (draws, 1))
+        return cls(tiled, z, 1, zeros.astype(bool), zeros.astype(np.int32), zeros, zeros)
+
+
+def check_samplable(model: Model, data: Observations) -> None:
+    law = data.sites.law
+    if isinstance(law, Sampled):
+        raise InputError("HMC needs a built-in error law; one given by sampling has no density.")
+    if "location_variance" in model.priors and (isinstance(law, Cell) or data.sites.is_exact):
+        raise InputError(
+            "A prior on location_variance needs normal location errors. Choose latitude_scaled "
+            "or isotropic, and give location_variance a value above zero to start from."
+        )
+
+
+def priors_of(model: Model, data: Observations, fitted: Parameters) -> Array:
+    """The flat ranges of τ², β and σ²ₓ that HMC uses, given the kriging fit."""
+    return ranges.prior_ranges(model, ranges.Scales.of(model, [data]), fitted)
+
+
+class Posterior:
+    """Chains of one model. If sampled with an `inflation`, the draws are importance weighted."""
+
+    def __init__(
+        self, model: Model, data: Observations, chains: Sequence[Chain], inflation: float = 0.0
+    ) -> None:
+        self.model, self.data, self.chains = model, data, chains
+        self.stations = Stations(data.sites)
+        self.parameters = np.concatenate([c.parameters[:: c.every] for c in chains])
+        self.z = np.concatenate([chain.z for chain in chains])
+        self.weights = softmax(self._log_weights(inflation) if inflation else np.zeros(len(self.z)))
+
+    @property
+    def effective_weights(self) -> float:
+        """Kish's effective number of draws, which counts weights but not autocorrelation."""
+        return float(1 / (self.weights**2).sum())
+
+    def spaced(self, count: int) -> tuple[Index, Array]:
+        """At most `count` draws spread evenly by weight, and the weights that they then carry."""
+        if count >= len(self.weights):
+            return np.arange(len(self.weights)), self.weights
+        picks = np.searchsorted(self.weights.cumsum(), (np.arange(count) + 0.5) / count)
+        draws, repeats = np.unique(picks, return_counts=True)
+        return draws, repeats / count
+
+    def affordable(self, targets: int, most: int = _MOST_MIXED) -> tuple[Index, Array]:
+        """As many `spaced` draws as are worth kriging that many targets from."""
+        if not (self.stations.moving.size or self.model.free.any()):
+            return self.spaced(1)
+        size = len(self.data)
+        pairs = size * (targets + size) * len(self.stations.owner) / size * (1 + size / 500)
+        return self.spaced(int(np.clip(_WORK / pairs, min(_FEWEST_MIXED, most), most)))
+
+    def krigings(self, draws: Index, label: str = "mix draws") -> Iterator[Kriging]:
+        """The exact predictor if each of these draws is true."""
+        for draw in progress(draws, label):
+            sites = self.stations.placed(self.z[draw], self._location_sd(draw))
+            parameters = Parameters(*self.parameters[draw, :3].tolist())
+            yield Kriging(self.model, replace(self.data, sites=sites), parameters)
+
+    def predict(
+        self, targets: ArrayLike, level: float = 0.95, *, latent: bool = False
+    ) -> Prediction:
+        """Summarise the mixture of each draw's normal prediction at exact points."""
+        points = self.data.sites.exact(targets).points
+        draws, weights = self.affordable(len(points))
+        nuggets = self.parameters[draws, 2] * (not latent)
+        summaries = []
+        for part in np.array_split(points, len(points) * len(draws) // _VALUES_AT_ONCE + 1):
+            places = self.data.sites.exact(part)
+            means, variances = np.stack([k.moments(places) for k in self.krigings(draws)], axis=1)
+            summaries.append(summarise_mixture(means, variances + nuggets[:, None], weights, level))
+        estimate, sd, lower, upper = np.hstack(summaries)
+        prior = weights @ (self.parameters[draws, 0] + nuggets)
+        return Prediction(estimate, sd, lower, upper, np.maximum(1 - sd**2 / prior, 0))
+
+    def _location_sd(self, draw: int) -> float | None:
+        return self.parameters[draw, 3] ** 0.5 if "location_variance" in self.model.priors else None
+
+    def _log_weights(self, inflation: float) -> Array:
+        from crugp.inference.hmc.likelihood import PlacedLikelihood
+
+        wanted, sampled = (PlacedLikelihood(self.model, self.data, k) for k in (0.0, inflation))
+        logs = np.empty(len(self.z))
+        for draw, z in enumerate(self.z):
+            state = (
+                Parameters(*self.parameters[draw, :3]),
+                self.stations.positions(z, self._location_sd(draw)),
+            )
+            try:
+                logs[draw] = wanted(*state)[0] - sampled(*state)[0]
+            except np.linalg.LinAlgError:
+                logs[draw] = -np.inf
+        return logs

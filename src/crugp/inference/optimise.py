@@ -1,0 +1,104 @@
+"""Maximising a likelihood within bounds, where the best nugget is often zero.
+
+Scoring steps come close from far away and in any units, but finish slowly along the ridge that
+τ² and β share. SLSQP finishes, in coordinates that the information makes round.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import lsq_linear, minimize
+
+from crugp.inference.problem import Score
+from crugp.model.geometry import Array, Index
+
+_LONGEST_LOG_STEP = np.array([2.0, 1.0, np.inf])
+_DAMPING = np.diag([0.02, 0.02, 0.0])
+_CLOSE, _DONE = 0.05, 1e-7  # Gains in log likelihood.
+
+
+class Point(NamedTuple):
+    x: Array
+    score: Score
+
+
+class Search:
+    """A search over the `free` ones of (log τ², log β, σ²ₓ), between `low` and `high`."""
+
+    def __init__(self, score: Callable[[Array], Score], low: Array, high: Array, free: Index):
+        self.score, self.low, self.high, self.free = score, low, high, free
+
+    def at(self, x: Array) -> Point:
+        x = np.where(self.free, np.clip(x, self.low, self.high), x)
+        try:
+            return Point(x, self.score(x))
+        except np.linalg.LinAlgError:
+            return Point(x, Score(-np.inf, np.zeros(3), np.eye(3)))
+
+    def climb(self, point: Point) -> Point:
+        """Take scoring steps until the top is close."""
+        for _ in range(60):
+            step, gain = self._scoring_step(point)
+            if gain < _CLOSE:
+                break
+            for length in (1, 0.5, 0.1, 0.01, 1e-3):
+                trial = self.at(point.x + length * step)
+                if trial.score.value > point.score.value:
+                    break
+            else:
+                break
+            point = trial
+        return point
+
+    def finish(self, point: Point) -> Point:
+        for _ in range(4):
+            if self._scoring_step(point)[1] < 10 * _DONE:
+                break
+            before, point = point, self._polish(point)
+            if point.score.value - before.score.value < _DONE:
+                break
+            point = self.climb(point)
+        return point
+
+    def _round_axes(self, point: Point) -> tuple[Array, Array]:
+        """The free coordinates' scales, and the Cholesky factor of their scaled information."""
+        information = (point.score.information + _DAMPING)[np.ix_(self.free, self.free)]
+        scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
+        scaled = information * scale * scale[:, None] + 1e-9 * np.eye(len(scale))
+        return scale, np.linalg.cholesky(scaled)
+
+    def _scoring_step(self, point: Point) -> tuple[Array, float]:
+        """The best step within bounds if the information is the curvature, and its gain."""
+        scale, root = self._round_axes(point)
+        low = np.maximum(self.low - point.x, -_LONGEST_LOG_STEP)[self.free] / scale
+        high = np.minimum(self.high - point.x, _LONGEST_LOG_STEP)[self.free] / scale
+        pull = solve_triangular(root, point.score.gradient[self.free] * scale, lower=True)
+        move = lsq_linear(root.T, pull, (low, high), method="bvls").x
+        step, reached = np.zeros(3), root.T @ move
+        step[self.free] = move * scale
+        return step, float(reached @ (pull - reached / 2))
+
+    def _polish(self, start: Point) -> Point:
+        scale, root = self._round_axes(start)
+        unit_axes = np.linalg.inv(root.T)
+        axes = np.zeros((3, len(scale)))
+        axes[self.free] = scale[:, None] * unit_axes
+        room = np.concatenate([(start.x - self.low)[self.free], (self.high - start.x)[self.free]])
+        room, walls = room / np.tile(scale, 2), np.vstack([unit_axes, -unit_axes])
+        best = start
+
+        def loss(w: Array) -> tuple[float, Array]:
+            nonlocal best
+            point = self.at(start.x + axes @ w) if w.any() else start
+            best = max(best, point, key=lambda candidate: candidate.score.value)
+            return min(start.score.value - point.score.value, 1e10), -point.score.gradient @ axes
+
+        inside = {"type": "ineq", "fun": lambda w: room + walls @ w, "jac": lambda w: walls}
+        options = {"ftol": _DONE, "maxiter": 25}
+        minimize(loss, 0 * scale, jac=True, method="SLSQP", constraints=inside, options=options)
+        # Rounding leaves a bound a hair away.
+        hair = np.zeros(3)
+        hair[self.free] = 1e-7 * scale
+        return best._replace(x=np.where(np.abs(best.x - self.low) < hair, self.low, best.x))

@@ -1,0 +1,101 @@
+"""Cross-validation in closed form, scores, and variograms."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtr, softmax
+
+from crugp.inference.kriging import Kriging
+from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.tiles import tiles
+from crugp.model.correlation import PairCorrelation
+from crugp.model.geometry import Array, Index
+
+_LARGEST_BLOCK = 500
+_MOST_PAIRS = 100_000
+
+
+class Errors(NamedTuple):
+    """Each value less its prediction, and the prediction's sd."""
+
+    error: Array
+    sd: Array
+
+    def scores(self) -> dict[str, Array]:
+        """The squared error, CRPS and negative log density of each normal prediction."""
+        sd = np.maximum(self.sd, 1e-150)
+        z = np.clip(self.error / sd, -1e100, 1e100)
+        density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        return {
+            "squared_error": self.error**2,
+            "crps": self.error * (2 * ndtr(z) - 1) + sd * (2 * density - 1 / np.sqrt(np.pi)),
+            "log_score": z * z / 2 + np.log(sd * np.sqrt(2 * np.pi)),
+        }
+
+
+def spatial_blocks(data: Observations) -> list[Index]:
+    """Sixteen compact groups of equal size, or more where they would be large."""
+    size = min(-(-len(data) // 16), _LARGEST_BLOCK)
+    return list(tiles(data.sites.embedded, lambda rows: len(rows) <= size))
+
+
+def cross_validate(kriging: Kriging, blocks: Sequence[Index] | None = None) -> tuple[Errors, Array]:
+    """Predict each value without it, or without its block, at the same parameters.
+
+    An estimated trend is estimated afresh each time. Also returns the log density of what was
+    left out with each value.
+    """
+    pull = kriging.solved @ kriging.trend.residual
+    solved, to_trend = kriging.solved[:, 1:], kriging.trend_weights
+    if blocks is None:
+        variance = 1 / (kriging.factor.precision_diagonal() - (solved * to_trend.T).sum(1))
+        errors = Errors(pull * variance, np.sqrt(variance))
+        return errors, -errors.scores()["log_score"]
+    error, sd, log_density = np.empty((3, len(pull)))
+    for rows in blocks:
+        precision = kriging.factor.precision_block(rows) - solved[rows] @ to_trend[:, rows]
+        spread = np.linalg.inv(precision)
+        error[rows], sd[rows] = spread @ pull[rows], np.sqrt(spread.diagonal())
+        log_volume = np.linalg.slogdet(2 * np.pi * spread)[1]
+        log_density[rows] = -(log_volume + pull[rows] @ error[rows]) / 2
+    return Errors(error, sd), log_density
+
+
+def pool_draws(results: Sequence[tuple[Errors, Array]]) -> Errors:
+    """Mix posterior draws, reweighted to forget what was left out. Large weights are truncated."""
+    weights = softmax(-np.array([log_density for _, log_density in results]), axis=0)
+    weights = np.minimum(weights, len(results) ** -0.5)
+    weights /= weights.sum(0)
+    error, sd = np.array([errors for errors, _ in results]).swapaxes(0, 1)
+    mean = (weights * error).sum(0)
+    return Errors(mean, np.sqrt((weights * (sd**2 + (error - mean) ** 2)).sum(0)))
+
+
+def variogram(model: Model, data: Observations, parameters: Parameters, edges: Array) -> Array:
+    """Rows, by distance bin, of pair counts and summed distance, semivariance and model value."""
+    sites, size = data.sites, len(data)
+    i, j = _some_pairs(sites.embedded)
+    columns = model.columns(data)
+    residual = columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0])[0]
+    every = np.arange(size)
+    pairs = PairCorrelation(model.kernel, sites, np.append(i, every), sites, np.append(j, every))
+    signal, own = np.split(parameters.tau2 * pairs(parameters.beta), [len(i)])
+    variance = own + (parameters.tau2 - own) / sites.counts + data.noise(parameters)
+    distance = sites.geometry.distance(sites.embedded[i], sites.embedded[j])
+    terms = None, distance, (residual[i] - residual[j]) ** 2 / 2
+    fitted = (variance[i] + variance[j]) / 2 - signal
+    return np.array([np.histogram(distance, edges, weights=w)[0] for w in (*terms, fitted)])
+
+
+def _some_pairs(embedded: Array) -> tuple[Index, Index]:
+    """Every pair, or a seeded sample that is sure to hold close ones."""
+    size = len(embedded)
+    if size * (size - 1) // 2 <= _MOST_PAIRS:
+        return np.tril_indices(size, -1)  # type: ignore[return-value]
+    i, j = np.random.default_rng(0).integers(size, size=(2, _MOST_PAIRS))
+    some = np.unique(i[:2000])
+    near = KDTree(embedded).query(embedded[some], k=9)[1]
+    i, j = np.append(i, np.repeat(some, 9)), np.append(j, near)
+    return i[i != j], j[i != j]

@@ -1,0 +1,79 @@
+"""The spaces that points live in. Each embeds in Euclidean space, where k-d trees work."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[Any]
+
+EARTH_RADIUS = 6371.0  # km
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Euclidean space of any dimension."""
+
+    def embed(self, points: Array, xp: Any = np) -> Array:
+        """Cartesian coordinates. `xp` is the array library: NumPy, or JAX's for gradients."""
+        return points
+
+    def distance(self, first: Array, second: Array) -> Array:
+        """Distances between embedded points, along the last axis."""
+        return norm(first - second)
+
+    def arc(self, chord: Array) -> Array:
+        """The distance within the space, given the straight-line one."""
+        return chord
+
+    def chord(self, arc: Array) -> Array:
+        return arc
+
+    def arc_slope(self, chord: Array) -> Array | float:
+        """The derivative of `arc`."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """The Earth. Points are (longitude, latitude) in degrees, and distances are in km."""
+
+    def embed(self, points: Array, xp: Any = np) -> Array:
+        lon, lat = xp.radians(points[..., 0]), xp.radians(points[..., 1])
+        ring = xp.cos(lat)
+        return EARTH_RADIUS * xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), xp.sin(lat)], -1)
+
+    def distance(self, first: Array, second: Array) -> Array:
+        """The haversine distance, as an arctangent, which keeps its digits at the antipodes.
+
+        >>> ends = Sphere().embed(np.array([[0.0, 0.0], [0.0, 90.0]]))
+        >>> round(float(Sphere().distance(*ends)), 3)
+        10007.543
+        """
+        return 2 * EARTH_RADIUS * np.arctan2(norm(first - second), norm(first + second))
+
+    def arc(self, chord: Array) -> Array:
+        angle = np.minimum(chord * (0.5 / EARTH_RADIUS), 1.0)
+        np.arcsin(angle, out=angle)
+        angle *= 2 * EARTH_RADIUS
+        return angle
+
+    def chord(self, arc: Array) -> Array:
+        return 2 * EARTH_RADIUS * np.sin(arc * (0.5 / EARTH_RADIUS))
+
+    def arc_slope(self, chord: Array) -> Array | float:
+        return 2 * EARTH_RADIUS / np.sqrt(np.maximum(4 * EARTH_RADIUS**2 - chord * chord, 1e-6))
+
+
+Geometry = Plane | Sphere
+
+
+def norm(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def longitude_gap(first: Array, second: Array) -> Array:
+    """Degrees between two longitudes the short way round, rounded so that equal gaps match."""
+    return np.abs((first - second + 180) % 360 - 180).round(10)

@@ -1,0 +1,128 @@
+"""Short Gauss rules for the law of a distance."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.polynomial.polynomial import polyvander
+from scipy.special import ive, ndtri
+
+from crugp.model.geometry import Array, Sphere
+from crugp.model.location_errors import ErrorLaw
+
+NODES = 6
+# Beyond this many standard deviations, the mean and variance of a distance say enough.
+FAR = 12.0
+_TABLE_STEP = 0.02
+_CLOUD_SIZE = 2**14
+_KOROBOV = 3779  # The best generator of that size by the P₂ criterion.
+
+Kind = tuple[float, ...]  # A latitude and a spread: all that matters of a site but its longitude.
+
+
+def gauss_rule(distances: Array, weights: Array) -> tuple[Array, Array]:
+    """Compress each row of a discrete law to `NODES` nodes and weights, by Lanczos.
+
+    The rule is Gaussian in √distance, which puts nodes near zero, where short ranges need them.
+    """
+    root = np.sqrt(distances)
+    current = np.broadcast_to(np.sqrt(weights / weights.sum(-1, keepdims=True)), root.shape)
+    previous, link = current, np.zeros((len(root), 1))
+    jacobi = np.zeros((len(root), NODES + 1, NODES + 1))
+    for step in range(NODES):
+        following = root * current - link * previous
+        jacobi[:, step, step] = np.vecdot(following, current)
+        following -= jacobi[:, step, step, None] * current
+        link = np.sqrt(np.vecdot(following, following))[:, None]
+        jacobi[:, step + 1, step] = link[:, 0]
+        previous, current = current, following / np.maximum(link, 1e-150)
+    nodes, vectors = np.linalg.eigh(jacobi[:, :NODES, :NODES])
+    return nodes.T**2, vectors[:, 0].T ** 2
+
+
+def rice_rule(offset: Array, dimension: int) -> tuple[Array, Array]:
+    """A rule for the length of a standard normal vector whose mean has length `offset` < FAR."""
+    rule = _look_up(_rice_table(dimension), offset)
+    return rule[:NODES], rule[NODES:]
+
+
+def skew_weights(offset: Array, skews: Array) -> Array:
+    """What to add to the weights of a two-dimensional `rice_rule` for a slightly skewed vector.
+
+    With p along the mean and q across it, `skews` are the Edgeworth coefficients of He₃(p) and
+    of He₁(p) He₂(q).
+    """
+    terms = _look_up(_skew_table(), offset)
+    return terms[:NODES] * skews[0] + terms[NODES:] * skews[1]
+
+
+def far_rule(distance: Array, variance: Array, dimension: int) -> Array:
+    """Two equally weighted nodes for the same law, unstandardised, from `FAR` on."""
+    ratio = variance / np.maximum(distance * distance, 1e-300)
+    excess = (dimension - 1) / 2 * ratio
+    mean = distance * (1 + excess * (1 + (3 - dimension) / 4 * ratio))
+    sd = np.sqrt(variance * np.maximum(1 - excess, 0))
+    return np.stack([mean - sd, mean + sd])
+
+
+def _look_up(table: Array, offset: Array) -> Array:
+    position = offset / _TABLE_STEP
+    row = position.astype(np.intp)
+    below = table.take(row, axis=1)
+    return below + (table.take(row + 1, axis=1) - below) * (position - row)
+
+
+def _lengths(dimension: int) -> tuple[Array, Array, Array]:
+    """The tables' offsets, and for each, a long rule for integrating over length."""
+    offset = np.maximum(np.arange(0, FAR + 2 * _TABLE_STEP, _TABLE_STEP), 1e-6)[:, None]
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    middle = np.sqrt(offset**2 + dimension - 1)
+    low, high = np.sqrt(np.maximum(middle - 7.5, 0)), np.sqrt(middle + 7.5)
+    root = low + (high - low) * (nodes + 1) / 2
+    return offset, root**2, weights * root
+
+
+@cache
+def _rice_table(dimension: int) -> Array:
+    offset, length, weights = _lengths(dimension)
+    density = np.exp(-((length - offset) ** 2) / 2) * ive(dimension / 2 - 1, length * offset)
+    return np.vstack(gauss_rule(length, weights * length ** (dimension / 2) * density))
+
+
+@cache
+def _skew_table() -> Array:
+    offset, length, weights = _lengths(2)
+    angle = ((np.arange(32) + 0.5) * np.pi / 32)[:, None, None]
+    p, q = length * np.cos(angle) - offset, length * np.sin(angle)
+    mass = np.exp(-(p * p + q * q) / 2) * (weights * length)
+    terms = np.stack([(mass * p * (square - k)).sum(0) for square, k in ((p * p, 3), (q * q, 1))])
+    # Move each term onto the Rice rule's nodes, keeping its moments in √length.
+    nodes = np.sqrt(_rice_table(2)[:NODES].T)
+    centre = nodes.mean(1, keepdims=True)
+    short, long = (polyvander(root - centre, NODES - 1) for root in (nodes, np.sqrt(length)))
+    moments = np.einsum("ktl,tlm->tmk", terms / mass.sum((0, 2))[:, None], long)
+    return np.linalg.solve(short.transpose(0, 2, 1), moments).T.reshape(2 * NODES, -1)
+
+
+@lru_cache(maxsize=2**16)
+def fine_rule(law: ErrorLaw, first: Kind, second: Kind, gap: float) -> Array:
+    """Nodes above weights for two sites on the sphere, `gap` degrees of longitude apart."""
+    (x, y, z), (u, v, w) = _cloud(law, first, 0), _cloud(law, second, 1)
+    cos, sin = np.cos(np.radians(gap)), np.sin(np.radians(gap))
+    chord = np.sqrt((x - cos * u + sin * v) ** 2 + (y - sin * u - cos * v) ** 2 + (z - w) ** 2)
+    return np.concatenate(gauss_rule(Sphere().arc(chord)[None], _normal_nodes()[1]))[:, 0]
+
+
+@lru_cache(maxsize=256)
+def _cloud(law: ErrorLaw, kind: Kind, end: int) -> Array:
+    z = _normal_nodes()[0][:, 2 * end : 2 * end + 2] if any(kind[1:]) else np.zeros((1, 2))
+    return law.displace(np.array([0.0, kind[0]]), np.array(kind[1:]), z).T.copy()
+
+
+@cache
+def _normal_nodes() -> tuple[Array, Array]:
+    """A lattice rule for four standard normals, stretched to reach their tails."""
+    generator = _KOROBOV ** np.arange(4) % _CLOUD_SIZE
+    share = (np.arange(_CLOUD_SIZE)[:, None] * generator % _CLOUD_SIZE + 0.5) / _CLOUD_SIZE
+    stretch = 1.6
+    z = stretch * ndtri(share)
+    return z, np.exp(-(z * z).sum(1) * (1 - stretch**-2) / 2)
