@@ -19,6 +19,11 @@ class DataSettings(BaseModel):
     select: Mapping[float | str] = Field(
         {}, description="Values of other dimensions, as `level=850`."
     )
+    date_format: str | None = Field(
+        None,
+        description="How a table spells its dates, as `%d/%m/%Y`. Needed only where they are "
+        "ambiguous.",
+    )
     years: Years | None = Field(
         None,
         description="`2011`, or `1961-1990` for one field a year. Default: the last complete year.",

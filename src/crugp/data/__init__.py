@@ -1,0 +1,1 @@
+"""From a file, a download or an array to observations and targets. See `prepare`."""

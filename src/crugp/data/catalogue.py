@@ -1,0 +1,65 @@
+"""The sources that have a name."""
+
+from dataclasses import dataclass
+
+_HADOBS = "https://www.metoffice.gov.uk/hadobs"
+_CROWN = "British Crown copyright, Met Office, under the Open Government Licence v3"
+_CRU = "the Climatic Research Unit (University of East Anglia) and the Met Office Hadley Centre"
+
+EXAMPLE = "example"
+EXAMPLE_FILE = "a1b_north_america.nc"
+
+
+@dataclass(frozen=True)
+class Entry:
+    addresses: tuple[str, ...]
+    variable: str
+    credit: str
+
+    @property
+    def file_name(self) -> str:
+        """The name of the file on the server."""
+        return self.addresses[0].rpartition("/")[2]
+
+
+CATALOGUE = {
+    "crutem3v": Entry(
+        (
+            "https://crudata.uea.ac.uk/cru/data/crutem3/CRUTEM3v.nc",
+            f"{_HADOBS}/crutem3/data/CRUTEM3v.nc",
+        ),
+        "temp",
+        f"CRUTEM3v, by {_CRU}; doi:10.1029/2005JD006548",
+    ),
+    "crutem4": Entry(
+        (f"{_HADOBS}/crutem4/data/gridded_fields/CRUTEM.4.6.0.0.anomalies.nc.gz",),
+        "temperature_anomaly",
+        f"CRUTEM4, by {_CRU}",
+    ),
+    "crutem5": Entry(
+        (f"{_HADOBS}/crutem5/data/CRUTEM.5.1.0.0/grids/CRUTEM.5.1.0.0.anomalies.nc",),
+        "tas",
+        f"CRUTEM5, {_CROWN}; doi:10.1029/2019JD032352",
+    ),
+    "hadcrut5": Entry(
+        (
+            f"{_HADOBS}/hadcrut5/data/HadCRUT.5.0.2.0/non-infilled/"
+            "HadCRUT.5.0.2.0.anomalies.ensemble_mean.nc",
+        ),
+        "tas_mean",
+        f"HadCRUT5, {_CROWN}",
+    ),
+    "gistemp": Entry(
+        ("https://data.giss.nasa.gov/pub/gistemp/gistemp250_GHCNv4.nc.gz",),
+        "tempanomaly",
+        "GISTEMP v4, by the NASA Goddard Institute for Space Studies",
+    ),
+    "berkeley": Entry(
+        (
+            "https://berkeley-earth-temperature.s3.us-west-1.amazonaws.com/Global/Gridded/"
+            "Complete_TAVG_LatLong1.nc",
+        ),
+        "temperature",
+        "Land temperatures by Berkeley Earth",
+    ),
+}

@@ -1,0 +1,130 @@
+"""The text of `crugp inspect`: what a source holds, and how crugp would read it."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import xarray as xr
+
+from crugp.config.data import DataSettings
+from crugp.data import sources
+from crugp.data.field import Field, Source, UnchosenDimensionError
+from crugp.data.places import Grid, Region
+from crugp.data.prepare import observe
+from crugp.data.targets import build_targets
+from crugp.errors import InputError
+
+
+def describe(settings: DataSettings) -> str:
+    """Go as far as the settings allow, and end with what is still needed, if anything is."""
+    with _collected_notes() as notes:
+        source = sources.open_source(settings.source, settings)
+        rows = [("Source", source.origin)]
+        variables = source.variables().items()
+        rows += [("" if n else "Variables", " ".join(pair)) for n, pair in enumerate(variables)]
+        needs = []
+        try:
+            field = sources.main_field(source, settings)
+            rows += [("Reads", field.name), *_field_rows(field)]
+            observations = observe(source, field, settings)
+            rows += _observation_rows(observations)
+            rows.append(("Targets", _size(build_targets(settings, observations))))
+        except InputError as error:
+            needs = [("Needs", str(error))]
+            if "Reads" not in dict(rows):
+                rows += _outline_rows(source)
+    rows += [("" if n else "Guesses", note) for n, note in enumerate(dict.fromkeys(notes))]
+    lines = [
+        f"{label:<10} {text.removeprefix(f'{source.origin}: ')}" for label, text in rows + needs
+    ]
+    return "\n".join(lines)
+
+
+def _outline_rows(source: Source) -> list[tuple[str, str]]:
+    """The grid and period of the first likely variable, at the first of any levels."""
+    select: dict[str, float | str] = {}
+    for name in source.candidates()[:1]:
+        while True:
+            try:
+                return _field_rows(source.field(name, select))
+            except UnchosenDimensionError as error:
+                if error.key in select:
+                    break
+                select[error.key] = error.first
+            except InputError:
+                break
+    return []
+
+
+def _field_rows(field: Field) -> list[tuple[str, str]]:
+    places, steps = field.places, field.steps
+    if isinstance(places, Grid):
+        grid = f"{len(places.lon)} × {len(places.lat)} cells of "
+        grid += f"{places.lon.spacing:.4g}° × {places.lat.spacing:.4g}°"
+    elif places.cell_size:
+        grid = f"{math.prod(places.shape):,} curvilinear cells of about {places.cell_size:.2g}°"
+    else:
+        grid = f"{math.prod(places.shape):,} points"
+    record = "no dates"
+    if steps:
+        count = f"{len(steps):,} step{'s' * (len(steps) > 1)}"
+        record = f"{steps.span}: {count}, {steps.cadence}, {steps.calendar} calendar"
+        record += ", dated by their stamps" if steps.bounds is None else ", dated by their bounds"
+    return [("Grid", f"{grid}; {_extent(places.extent)}"), ("Record", record)]
+
+
+def _observation_rows(observations: xr.Dataset) -> list[tuple[str, str]]:
+    observed, attrs = observations["observed"], observations.attrs
+    rows = []
+    if attrs["period"]:
+        count = observed.sizes["time"]
+        rows.append(("Period", attrs["period"] + (f", {count:,} fields" if count > 1 else "")))
+    rows.append(("Region", _extent(tuple(attrs["region"]))))
+    if observed.chunks:  # a look must not cost a pass through a long record
+        observed = observed.isel(time=[0, -1])
+    values = observed.values.reshape(len(observed), -1)
+    counts = np.isfinite(values).sum(axis=1)
+    span = " to ".join(f"{count:,}" for count in dict.fromkeys([counts.min(), counts.max()]))
+    coverage = f"{span} observations in {_size(observations)}"
+    coverage += f" ({counts.mean() / values.shape[1]:.0%})"
+    rows.append(
+        ("Coverage", coverage + (", in the first and last fields" if observed.chunks else ""))
+    )
+    if counts.any():
+        units = "" if observed.attrs["units"] == "1" else f" {observed.attrs['units']}"
+        kind = ", anomalies" if attrs["is_anomaly"] else ""
+        low, mean, high = np.nanmin(values), np.nanmean(values), np.nanmax(values)
+        rows.append(("Values", f"{low:.5g} to {high:.5g}{units}, mean {mean:.5g}{kind}"))
+    return rows
+
+
+def _size(dataset: xr.Dataset) -> str:
+    if "point" in dataset.dims:
+        return f"{dataset.sizes['point']:,} points"
+    return f"{dataset.sizes['lon']} × {dataset.sizes['lat']} cells"
+
+
+def _extent(region: Region) -> str:
+    return "longitude {:g} to {:g}, latitude {:g} to {:g}".format(*region)
+
+
+@contextmanager
+def _collected_notes() -> Iterator[list[str]]:
+    """Divert what the readers log, since each guess belongs in the description."""
+    notes: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            notes.append(record.getMessage())
+
+    logger, handler = logging.getLogger("crugp"), Collector()
+    before = logger.level, logger.propagate, logger.handlers
+    logger.setLevel(logging.INFO)
+    logger.propagate, logger.handlers = False, [handler]
+    try:
+        yield notes
+    finally:
+        logger.setLevel(before[0])
+        logger.propagate, logger.handlers = before[1:]

@@ -1,0 +1,63 @@
+"""The CF layout of observations and targets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from crugp.data.periods import Period
+from crugp.data.places import Grid, Points
+from crugp.data.steps import UNITS
+
+_LON = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
+_LAT = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
+
+
+def _complete(dims: str | tuple[str, ...], values: np.ndarray, **attrs: str) -> xr.Variable:
+    """A variable with no gaps, which xarray would otherwise give a _FillValue."""
+    return xr.Variable(dims, values, attrs, encoding={"_FillValue": None})
+
+
+def place_coordinates(places: Grid | Points, prefix: str = "") -> xr.Dataset:
+    if isinstance(places, Points):
+        return xr.Dataset(
+            coords={
+                f"{prefix}lon": _complete(f"{prefix}point", places.lon, **_LON),
+                f"{prefix}lat": _complete(f"{prefix}point", places.lat, **_LAT),
+            }
+        )
+    return xr.Dataset(
+        {
+            "lat_bnds": _complete(("lat", "bnds"), places.lat.bounds),
+            "lon_bnds": _complete(("lon", "bnds"), places.lon.bounds),
+        },
+        coords={
+            "lat": _complete("lat", places.lat.centres, **_LAT, axis="Y", bounds="lat_bnds"),
+            "lon": _complete("lon", places.lon.centres, **_LON, axis="X", bounds="lon_bnds"),
+        },
+    )
+
+
+def time_coordinates(periods: Sequence[Period], calendar: str) -> xr.Dataset:
+    bounds = np.array([period.bounds for period in periods])
+    years, months = np.array([(period.year, period.month) for period in periods], np.int32).T
+    attrs = {"standard_name": "time", "long_name": "time", "axis": "T", "bounds": "time_bnds"}
+    return xr.Dataset(
+        {"time_bnds": _complete(("time", "bnds"), bounds)},
+        coords={
+            "time": _complete("time", bounds.mean(axis=1), **attrs, units=UNITS, calendar=calendar),
+            "year": _complete("time", years, long_name="year in which the period ends"),
+            "month": _complete("time", months, long_name="month, or 0 for a year or a season"),
+        },
+    )
+
+
+def layer_attributes(name: str, units: str, long_name: str) -> dict[str, str]:
+    long_name, units = {
+        "observed": (long_name, units),
+        "truth": (f"{long_name}, held out", units),
+        "observation_error": ("standard deviation of the observation error", units),
+        "counts": ("stations in the cell", "1"),
+        "location_variance": ("variance of the location error", "km2"),
+    }[name]
+    return {"long_name": long_name, "units": units}

@@ -1,0 +1,14 @@
+"""The sizes past which crugp refuses, rather than exhaust the machine."""
+
+from crugp.errors import InputError
+
+OBSERVATIONS = 2_000_000  # in one field
+CELLS = 30_000_000  # targets, and cells read for one step
+UNPACKED_NETCDF_BYTES = 50 * 10**9  # goes to disk
+TEXT_BYTES = 10**9  # goes to memory
+ARCHIVE_MEMBERS = 200_000
+
+
+def check(count: float, limit: int, what: str, mend: str) -> None:
+    if count > limit:
+        raise InputError(f"{what}: {count:,.0f} is over the limit of {limit:,}. {mend}")

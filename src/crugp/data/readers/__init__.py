@@ -1,0 +1,1 @@
+"""One reader a format. Each gives a `crugp.data.field.Source`."""

@@ -1,0 +1,63 @@
+"""What a table's column is for, judged by its heading."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_DEGREES = r"(_?(deg|degrees?|dd|dec|decimal|wgs84))*"
+_ROLES = {
+    "lon": rf"(\w+_|decimal)?(lon|long|lng|longitude|longitud|longitudine|lange|laenge|langengrad)s?{_DEGREES}(_?(e|east|w|west))?",
+    "lat": rf"(\w+_|decimal)?(lat|latitude|latitud|latitudine|breite|breitengrad)s?{_DEGREES}(_?(n|north|s|south))?",
+    "x": r"x",
+    "y": r"y",
+    "date": r"(\w+_)?(date|datum|fecha)(_?time|_utc)?|time_?stamp|year_?month|yyyymm(dd)?|period",
+    "time": r"t|(valid_|obs_)?time(_utc)?|zeit|decimal_year",
+    "year": r"years?|yr|yyyy|jahr|annee|ano|anno",
+    "month": r"months?|mon|mo|monat|mois|mes",
+    "day": r"day|dy|dd|tag|jour|dia",
+    "hour": r"hour|hr|hh",
+    "station": r"(station|stn|site|wmo)_?(id|no|number|code|name)?|id|name|code",
+    "level": r"level|lev|plev|depth|member|realization|ensemble|element|variable|parameter",
+    "observation_error": r"(\w+_)?(error|err|sd|std|stdev|se|sigma|uncertainty|unc)(_sd)?",
+    "location_variance": r"(location|loc|position)_?var(iance)?(_km2)?",
+    "counts": r"counts?|n|n_?(stations|obs)|stations",
+    "aside": r"|index|unnamed_\d+|row|no|elevation|elev|altitude|alt|height|(\w+_)?(flag|qc)",
+}
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+
+
+def split_units(heading: str) -> tuple[str, str]:
+    """
+    >>> split_units("Temperature (°C)"), split_units("tas")
+    (('Temperature', '°C'), ('tas', ''))
+    """
+    match = _BRACKETS.search(heading)
+    return (heading[: match.start()], match[1].strip()) if match else (heading, "")
+
+
+def role_of(heading: str) -> str | None:
+    """
+    >>> role_of("LATITUDE (°N)"), role_of("Station ID"), role_of("anomaly")
+    ('lat', 'station', None)
+    """
+    words = _plain(split_units(heading)[0])
+    if not words and any(letter.isalpha() for letter in heading):
+        return None
+    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
+
+
+def is_header(cells: Iterable[str]) -> bool:
+    roles = {role_of(cell) for cell in cells if len(cell) < 60}
+    return {"lon", "lat"} <= roles or {"x", "y"} <= roles
+
+
+def counts_backwards(heading: str) -> bool:
+    """Whether a coordinate's heading says degrees west or south."""
+    words = _plain(heading)
+    is_signed = re.search(r"(^|_)(e|east|n|north|negative)(_|$)", words)
+    return not is_signed and bool(re.search(r"(_|degrees)(w|west|s|south)$", words))
+
+
+def _plain(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return re.sub(r"[^a-z0-9]+", "_", letters.lower()).strip("_")

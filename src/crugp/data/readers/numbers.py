@@ -1,0 +1,107 @@
+"""Read a column of numbers, with a decimal point or a decimal comma."""
+
+import numpy as np
+import pandas as pd
+
+from crugp.data.places import Floats
+from crugp.errors import InputError
+
+_MISSING = ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing", "m", "nd", "-", "--", "–", "—", ".", "?", "*", "\\n"]  # fmt: skip
+
+
+def is_missing(cells: pd.Series) -> pd.Series:
+    return cells.isna() | cells.astype(str).str.lower().isin(_MISSING)
+
+
+def is_numeric(cells: pd.Series) -> bool:
+    """Whether the column is meant as numbers, though a cell or two may be wrong."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return not pd.api.types.is_bool_dtype(cells)
+    present = cells[~is_missing(cells)].astype(str)
+    return bool(
+        present.str.fullmatch(r"[-+−–]?[\d.,'’ \xa0\u202f]+([eEdD][-+]?\d+)?").mean() >= 0.5
+    )
+
+
+def decimal_mark(*coordinates: pd.Series) -> str | None:
+    """The table's mark, as its coordinates show it: they never have thousands."""
+    for mark in ",.":
+        if any(cells.astype(str).str.contains(mark, regex=False).any() for cells in coordinates):
+            return mark
+    return None
+
+
+def parse_numbers(cells: pd.Series, mark: str | None, origin: str) -> Floats:
+    """NaN for a missing value; an error that names the line for anything else unreadable."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells.to_numpy(float, na_value=np.nan, copy=True)
+    text = cells.astype(str).mask(is_missing(cells), "nan")
+    if text.str.contains(r"[^-+.\dena]").any() or mark == ",":
+        text = text.str.replace("[−–]", "-", regex=True)
+        text = text.str.replace(r"(\d)[dD]([-+]?\d)", r"\1e\2", regex=True)
+        text = text.str.replace("(\\d)[ '’\xa0\u202f](\\d\\d\\d)", r"\1\2", regex=True)
+        text = _with_decimal_point(text, mark, cells, origin)
+    try:
+        return text.to_numpy(object).astype(float)
+    except ValueError:
+        is_bad = pd.to_numeric(text, errors="coerce").isna() & (text != "nan")
+        raise cell_error(cells, is_bad, origin, "is not a number. Mend it, or write NA") from None
+
+
+def parse_degrees(cells: pd.Series, signs: str, mark: str | None, origin: str) -> Floats:
+    """Also takes 45.5°N and 45°30'N. `signs` is the positive and the negative letter."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return parse_numbers(cells, mark, origin)
+    text = cells.astype(str).str.replace(",", ".").str.replace("[−–]", "-", regex=True)
+    if not text[~is_missing(cells)].str.contains(f"(?i)[°º{signs}]").any():
+        return parse_numbers(text, ".", origin)
+    parts = text.str.upper().str.extract(
+        rf"^([{signs}]?)\s*([-+]?)([\d.]+(?:E-\d+)?)\s*(?:[°º]\s*(?:([\d.]+)['′’]\s*(?:([\d.]+)[\"″”]?)?)?)?"
+        rf"\s*([{signs}]?)$"
+    )
+    is_bad = parts[2].isna() & ~is_missing(cells)
+    if is_bad.any():
+        raise cell_error(cells, is_bad, origin, "is not in degrees. Write it as -12.5")
+    degrees, minutes, seconds = (
+        parse_numbers(parts[n].rename(cells.name), ".", origin) for n in (2, 3, 4)
+    )
+    is_negative = (parts[1] == "-") | (parts[0] == signs[1]) | (parts[5] == signs[1])
+    size = degrees + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
+    return np.where(is_negative, -size, size)
+
+
+def cell_error(
+    cells: pd.Series, is_bad: "pd.Series | np.ndarray", origin: str, fault: str
+) -> InputError:
+    first = int(np.argmax(is_bad))
+    return InputError(
+        f"{origin}, line {cells.index[first]}: {str(cells.iloc[first])!r} under {cells.name} {fault}."
+    )
+
+
+def _with_decimal_point(
+    text: pd.Series, mark: str | None, cells: pd.Series, origin: str
+) -> pd.Series:
+    def could_group(sign: str) -> pd.Series:
+        other = "." if sign == "," else ","
+        return text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{sign}]\d{{3}})+([{other}]\d*)?")
+
+    has = {sign: text.str.contains(sign, regex=False) for sign in ",."}
+    proven = {sign for sign in ",." if (has[sign] & ~could_group(sign)).any()}
+    if len(proven) == 2:  # typed by several hands, with no thousands
+        return text.str.replace(",", ".")
+    if proven:
+        mark = proven.pop()
+    else:
+        # Every mark in the column could be either, so it must be the one the coordinates use.
+        doubtful = has["."] if mark == "," else has[","]
+        if doubtful.any():
+            raise cell_error(
+                cells,
+                doubtful,
+                origin,
+                "is ambiguous. Write numbers with a decimal point and no thousands mark",
+            )
+    if mark == ",":
+        return text.str.replace(".", "").str.replace(",", ".")
+    return text.str.replace(",", "")

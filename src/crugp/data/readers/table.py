@@ -1,0 +1,235 @@
+"""Tables of points: delimited text files and data frames."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from crugp.data.field import Field, Selection, UnknownDimensionError, find_name, listing, matching
+from crugp.data.fills import Decoder
+from crugp.data.places import TOLERANCE, Floats, Indices
+from crugp.data.readers import columns, numbers
+from crugp.data.readers.dates import parse_dates
+from crugp.data.readers.delimited import read_cells
+from crugp.data.readers.rows import Rows
+from crugp.data.steps import MONTH_NAMES, Steps
+from crugp.data.unpack import File
+from crugp.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_NO_POSITION = (-999, -999.9, -999.99, -9999)
+_NOT_VALUES = ("lon", "lat", "date")
+_UNITS = {"°c": "degC", "ºc": "degC", "c": "degC", "deg c": "degC", "°f": "degF", "k": "K"}
+
+
+class TableSource:
+    credit = ""
+
+    def __init__(self, cells: pd.DataFrame, origin: str, date_format: str | None = None) -> None:
+        self.origin, self.date_format = origin, date_format
+        cells = cells.loc[:, cells.columns != ""]
+        if cells.columns.has_duplicates:
+            twice = cells.columns[cells.columns.duplicated()][0]
+            raise InputError(f"{origin}: two columns are headed {twice}. Rename one.")
+        self.roles = {name: columns.role_of(name) for name in cells}
+        self.lon, self.lat = self._coordinate("lon", "x"), self._coordinate("lat", "y")
+        self.units = {name: columns.split_units(name)[1] for name in cells}
+        if len(cells) and re.match("deg|°", str(cells[self.lon].iloc[0]), re.IGNORECASE):
+            self.units, cells = cells.iloc[0].to_dict(), cells.iloc[1:]  # a row of units
+        if not len(cells):
+            raise InputError(f"{origin} has a header but no rows. Check how it was saved.")
+        self.cells = cells
+        self.mark = numbers.decimal_mark(cells[self.lon], cells[self.lat])
+        self._numeric = [
+            name
+            for name, role in self.roles.items()
+            if role not in _NOT_VALUES
+            and name not in (self.lon, self.lat)
+            and numbers.is_numeric(cells[name])
+        ]
+        self._arranged: dict[str, tuple[pd.DataFrame, Rows]] = {}
+
+    @classmethod
+    def open(cls, files: Sequence[File], origin: str, date_format: str | None) -> "TableSource":
+        tables = [read_cells(file) for file in files]
+        for file, table in zip(files, tables, strict=True):
+            if sorted(table.columns) != sorted(tables[0].columns):
+                raise InputError(
+                    f"{file.origin} and {files[0].origin} have different columns. Give tables "
+                    "of one dataset."
+                )
+            if len(files) > 1:
+                table.index = pd.Index([f"{line} of {file.origin}" for line in table.index])
+        return cls(pd.concat(tables), origin, date_format)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, origin: str, date_format: str | None = None) -> "TableSource":
+        frame = frame.reset_index(drop=not any(n and n not in frame for n in frame.index.names))
+        return cls(frame.rename(columns=str).set_axis(frame.index + 1), origin, date_format)
+
+    def variables(self) -> dict[str, str]:
+        return {name: f"(rows: {len(self.cells)})" for name in self._numeric}
+
+    def candidates(self) -> list[str]:
+        """Columns with no other job; failing those, ones such as elevation that may have none."""
+        for roles in ([None], ["aside", "level"], ["time", "observation_error", "counts"]):
+            if names := [name for name in self._numeric if self.roles[name] in roles]:
+                return names
+        return []
+
+    def positions(self, cells: pd.DataFrame) -> tuple[Floats, Floats]:
+        """Longitudes and latitudes in the order of the rows, NaN where there is none."""
+        both = []
+        for name, signs, limit in ((self.lon, "EW", 720), (self.lat, "NS", 90 + TOLERANCE)):
+            degrees = numbers.parse_degrees(cells[name], signs, self.mark, self.origin)
+            degrees[np.isin(degrees, _NO_POSITION)] = np.nan
+            if (beyond := np.abs(degrees) > limit).any():
+                fault = "is no longitude" if signs == "EW" else "is a latitude beyond 90°"
+                mend = "Check that the coordinates are in degrees, and are not swapped"
+                raise numbers.cell_error(cells[name], beyond, self.origin, f"{fault}. {mend}")
+            if columns.counts_backwards(f"{columns.split_units(name)[0]} {self.units[name]}"):
+                if not cells[name].astype(str).str.contains(f"(?i)[{signs}]").any():
+                    log.info(
+                        "%s: %s counts west or south, so its sign is turned.", self.origin, name
+                    )
+                    degrees = -degrees
+            both.append(degrees)
+        return both[0], both[1]
+
+    def field(self, name: str, select: Selection) -> Field:
+        key = repr((select, self._time_column(name)))
+        if key not in self._arranged:
+            self._arranged[key] = self._arrange(self._selected(select), name)
+        cells, rows = self._arranged[key]
+        stored = numbers.parse_numbers(cells[name], self.mark, self.origin)
+        values = Decoder(f"{self.origin}: {name}")(stored)
+        units = self.units[name]
+        return replace(
+            rows.field(values, name, self.origin),
+            units=_UNITS.get(units.lower(), units or "1"),
+            long_name=columns.split_units(name)[0],
+            is_anomaly="anom" in name.lower(),
+        )
+
+    def named(self, role: str) -> list[str]:
+        return [name for name, own in self.roles.items() if own == role]
+
+    def _coordinate(self, role: str, fallback: str) -> str:
+        names = self.named(role) or self.named(fallback)
+        plain = [
+            name for name in names if re.fullmatch("(?i)lon|long|longitude|lat|latitude", name)
+        ]
+        if len(plain or names) != 1:
+            raise InputError(
+                f"{self.origin}: it needs one {role} column, and has {listing(names) or 'none'} "
+                f"among {listing(self.roles)}. Head the right one {role}."
+            )
+        if not self.named(role):
+            log.warning("%s: taking %s as %s, in degrees.", self.origin, names[0], role)
+        return (plain or names)[0]
+
+    def _selected(self, select: Selection) -> pd.DataFrame:
+        cells = self.cells
+        for key, wanted in select.items():
+            name = find_name(key, self.roles)
+            if name is None:
+                message = f"{self.origin} has no column {key} to `select` from"
+                raise UnknownDimensionError(f"{message}. It has: {listing(self.roles)}.", key)
+            if name in self._numeric:
+                labels = numbers.parse_numbers(cells[name], self.mark, self.origin)
+            else:
+                labels = cells[name].to_numpy(str)
+            if not (matches := matching(labels, wanted)).any():
+                raise InputError(
+                    f"{self.origin}: {name} has no value {listing([wanted])}. "
+                    f"`select` one of: {listing(np.unique(labels).tolist())}."
+                )
+            cells = cells[matches]
+        return cells
+
+    def _arrange(self, cells: pd.DataFrame, variable: str) -> tuple[pd.DataFrame, Rows]:
+        lon, lat = self.positions(cells)
+        texts = self._date_texts(cells, variable)
+        usable = np.isfinite(lon) & np.isfinite(lat)
+        if texts is not None:
+            usable &= texts.notna().to_numpy()
+        if not usable.any():
+            raise InputError(f"{self.origin}: no row has a position and a date. Fill them in.")
+        if not usable.all():
+            log.warning(
+                "%s: %d rows lack a position or a date and are left out, the first on line %s.",
+                *(self.origin, (~usable).sum(), cells.index[np.argmin(usable)]),
+            )
+        cells, lon, lat = cells[usable], lon[usable], lat[usable]
+
+        dates: Steps | None = None
+        date_of_row = np.zeros(len(cells), np.intp)
+        if texts is not None:
+            date_of_row, distinct = pd.factorize(texts[usable])
+            dates = parse_dates(distinct.tolist(), self.origin, self.date_format)
+        visits = pd.DataFrame({"lon": lon, "lat": lat, "date": date_of_row})
+        station = None
+        if visits.duplicated().any():
+            self._check_one_level(cells, visits, variable)
+            station = self._stations(cells)
+        return cells, Rows(lon, lat, dates, date_of_row, cells[self._numeric], station)
+
+    def _check_one_level(self, cells: pd.DataFrame, visits: pd.DataFrame, variable: str) -> None:
+        for name in self.named("level"):
+            with_level = visits.assign(level=cells[name].to_numpy())
+            if name != variable and with_level.duplicated().sum() < visits.duplicated().sum():
+                labels = cells[name].unique().tolist()
+                raise InputError(
+                    f"{self.origin}: places have several values of {name}: {listing(labels)}. "
+                    f"Choose one with `select`, as {name}={labels[0]}, or remove the column."
+                )
+
+    def _stations(self, cells: pd.DataFrame) -> Indices | None:
+        """Station numbers, if some column holds names that recur rather than row numbers."""
+        for name in self.named("station"):
+            if cells[name].nunique() <= len(cells) / 2:
+                return pd.factorize(cells[name], sort=True)[0]
+        return None
+
+    def _time_column(self, variable: str) -> str | None:
+        """A column headed T is time only if something else holds the values."""
+        return next((name for name in self.named("time") if name != variable), None)
+
+    def _date_texts(self, cells: pd.DataFrame, variable: str) -> pd.Series | None:
+        def text(name: str | None) -> pd.Series | None:
+            if name is None or numbers.is_missing(cells[name]).all():
+                return None
+            spelled = cells[name].astype(str).mask(numbers.is_missing(cells[name]))
+            return spelled.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
+
+        date, year, month, day, hour = (
+            text(next(iter(self.named(role)), None))
+            for role in ("date", "year", "month", "day", "hour")
+        )
+        time = text(self._time_column(variable))
+        clock = None if hour is None else hour + ":00"
+        if time is not None and time.dropna().str.fullmatch(r"\d\d?:\d\d.*").all():
+            clock, time = time, None
+        if date is None and year is not None:
+            if month is None:
+                return year if time is None or self._time_column(variable) in ("t", "T") else time
+            names = {name.lower(): str(n) for n, name in enumerate(MONTH_NAMES, start=1)}
+            date = year.str.zfill(4) + "-" + month.str[:3].str.lower().replace(names)
+            if day is None:
+                return month if month.str.contains(r"\d{4}").any() else date
+            date = date + "-" + day
+        if date is None:
+            date = next((each for each in (time, month, day) if each is not None), None)
+            if date is not None and date is not time and not date.str.contains(r"\d{4}").any():
+                raise InputError(
+                    f"{self.origin}: it has a {date.name} column but no year. Add a year column, "
+                    "or remove that one."
+                )
+            return date
+        if clock is None or date.str.contains(":").any():
+            return date
+        return date + (" " + clock).fillna("")

@@ -1,0 +1,164 @@
+"""Find and decode the time axis of a NetCDF variable."""
+
+import logging
+import re
+import warnings
+from collections.abc import Callable, Hashable
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from crugp.data.fills import Decoder
+from crugp.data.places import Floats
+from crugp.data.readers.coordinates import attribute, bounds_of
+from crugp.data.readers.dates import days_of_months, parse_dates
+from crugp.data.steps import GREGORIAN, UNITS, Steps
+from crugp.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_NAMES = re.compile(r"t|times?|x?time_?\w*|valid_time|dates?|datetime|years?|yr", re.IGNORECASE)
+_CALENDARS = {
+    "": "standard",
+    "gregorian": "standard",
+    "360": "360_day",
+    "365": "noleap",
+    "365_day": "noleap",
+    "no_leap": "noleap",
+    "366": "all_leap",
+    "366_day": "all_leap",
+    "360_days": "360_day",
+    "365_days": "noleap",
+}
+_LONGEST_DAYS = 3.6e7  # 100,000 years
+
+
+def time_names(dataset: xr.Dataset, variable: xr.DataArray) -> list[str]:
+    """The variables that could be its time, the likeliest first."""
+    listed = {*attribute(variable, "coordinates").split(), *variable.coords}
+
+    def merit(name: Hashable) -> tuple[bool, ...]:
+        other = dataset.variables[name]
+        return (
+            attribute(other, "standard_name") != "forecast_reference_time",
+            other.size > 1,
+            _is_dated(other),
+            attribute(other, "standard_name") == "time",
+            name in variable.dims,
+            name in listed,
+        )
+
+    names = [
+        name
+        for name, other in dataset.variables.items()
+        if name != variable.name
+        and other.ndim <= 1
+        and set(other.dims) <= set(variable.dims)
+        and (
+            _is_dated(other)
+            or _NAMES.fullmatch(str(name))
+            or attribute(other, "axis") == "T"
+            or attribute(other, "standard_name") == "time"
+        )
+    ]
+    return [str(name) for name in sorted(names, key=merit, reverse=True)]
+
+
+def read_steps(dataset: xr.Dataset, name: str, origin: str) -> Steps | None:
+    """Decode a time variable. A lone stamp that is no date, such as a dummy 0, gives None."""
+    time = dataset.variables[name]
+    bounds = bounds_of(dataset, name)
+    stamps = time.values.ravel()
+    if not len(stamps):
+        raise InputError(f"{origin}: {name} has no steps. Check how the file was written.")
+    try:
+        if stamps.dtype.kind in "iuf":
+            decoder = Decoder(name, time.attrs)
+            stamps, bounds = (
+                decoder.declared(stamps),
+                None if bounds is None else decoder.declared(bounds),
+            )
+        steps = _decode(stamps, bounds, time, f"{origin}: {name}")
+        if not (np.abs(steps.stamps) < _LONGEST_DAYS).all():
+            raise ValueError("some stamps are missing or absurd")
+    except (ValueError, OverflowError, TypeError) as error:
+        units = attribute(time, "units")
+        if len(stamps) == 1:
+            log.info("%s: %s (units %r) is no date, so the field has none.", origin, name, units)
+            return None
+        reason = f"units {units!r}" + ("" if isinstance(error, InputError) else f": {error}")
+        raise InputError(
+            f"{origin}: cannot read {name} as dates ({reason}). Give it CF units, such as "
+            f"'days since 1850-01-01', or choose one step with `select`, as {name}={stamps[0]}."
+        ) from None
+    if steps.bounds is None:
+        return steps
+    bounds = np.sort(steps.bounds, axis=1)
+    is_sound = (np.diff(bounds) > 0).all() and (np.abs(bounds) < _LONGEST_DAYS).all()
+    if is_sound and (np.abs(bounds.mean(axis=1) - steps.stamps) <= np.diff(bounds)[:, 0] + 1).all():
+        return Steps(steps.stamps, bounds, steps.calendar)
+    if np.diff(bounds).any():
+        log.warning("%s: the bounds of %s do not fit its stamps, and are ignored.", origin, name)
+    return Steps(steps.stamps, None, steps.calendar)
+
+
+def _is_dated(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and variable.size:
+        return isinstance(variable.values.flat[0], cftime.datetime)
+    return variable.dtype.kind == "M" or " since " in attribute(variable, "units").lower()
+
+
+def _decode(stamps: np.ndarray, bounds: np.ndarray | None, time: xr.Variable, label: str) -> Steps:
+    calendar = attribute(time, "calendar").lower()
+    calendar = _CALENDARS.get(calendar, calendar)
+    units = attribute(time, "units")
+    to_days: Callable[[np.ndarray], Floats]
+    if stamps.dtype.kind == "M":
+        calendar, to_days = GREGORIAN, _days_of_datetime64
+    elif isinstance(stamps[0], cftime.datetime):
+        calendar, to_days = stamps[0].calendar, _days_of_cftime
+    elif stamps.dtype.kind == "f" and " since " in units.lower():
+        to_days = _days_since(units, calendar)
+    elif re.fullmatch(r"(sec|second|minute|hour|day|month)s?", units, re.IGNORECASE):
+        raise ValueError("they have no starting date")
+    else:
+        if (
+            stamps.dtype.kind == "f"
+            and stamps.min() < 1000
+            and "year" not in (label + units).lower()
+        ):
+            raise ValueError("they count steps, not years")
+        steps = parse_dates(stamps.astype(str).tolist(), label, spreadsheet=False)
+        log.info("%s has no CF units; reading it as %s.", label, steps.span)
+        return steps
+    if bounds is not None and bounds.dtype.kind != stamps.dtype.kind:
+        bounds = None
+    return Steps(to_days(stamps), None if bounds is None else to_days(bounds), calendar)
+
+
+def _days_of_datetime64(dates: np.ndarray) -> Floats:
+    return (dates.astype("M8[s]") - np.datetime64("1850-01-01")) / np.timedelta64(1, "D")
+
+
+def _days_of_cftime(dates: np.ndarray) -> Floats:
+    return np.asarray(cftime.date2num(dates, UNITS, dates.flat[0].calendar), float)
+
+
+def _days_since(units: str, calendar: str) -> Callable[[Floats], Floats]:
+    unit, start = re.split(r"\s+since\s+", units, maxsplit=1, flags=re.IGNORECASE)
+    unit = unit.lower().removeprefix("common_").removeprefix("calendar_")
+    if partial := re.fullmatch(r"\d{1,4}(-\d\d?)?", start):
+        start += "-01" if partial[1] else "-01-01"
+    months = {"month": 1, "year": 12, "yr": 12}.get(unit.rstrip("s"))
+    with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
+        zero, one = cftime.num2date(
+            [0, 1], f"{'days' if months else unit} since {start}", calendar, has_year_zero=True
+        )
+        offset = float(cftime.date2num(zero, UNITS, calendar, has_year_zero=True))
+    if months:
+        # Whatever UDUNITS says, those who write "months since" mean calendar months.
+        first = 12 * zero.year + zero.month - 1 + (zero.day - 1) / 31
+        return lambda values: days_of_months(first + months * values, calendar)
+    seconds = (one - zero).total_seconds()
+    return lambda values: offset + values * seconds / 86400

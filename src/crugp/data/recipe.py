@@ -1,0 +1,131 @@
+"""The way from a field's steps to observations: periods, anomalies, thinning, cells."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from crugp.config.data import DataSettings
+from crugp.data import cells, limits
+from crugp.data.averages import Layers, mean_over_places
+from crugp.data.baseline import normals_by_step
+from crugp.data.field import Field
+from crugp.data.periods import Period, plan_periods
+from crugp.data.places import Grid, Indices, Points, resolve_region
+from crugp.data.record import Record
+from crugp.errors import InputError
+
+
+class Recipe:
+    """Decides everything once; then `make` gives any periods, in any order or process."""
+
+    def __init__(
+        self, field: Field, companions: Mapping[str, Field], settings: DataSettings
+    ) -> None:
+        self.settings = settings
+        region = resolve_region(settings.region) if settings.region else None
+        grid = None
+        if settings.grid and region:
+            # A cell at the region's edge is the mean of all that lies in it.
+            grid = cells.cells_centred_in(region, settings.grid, "grid")
+            region = grid.extent
+        self.record = Record(field, companions, region, pad=not (settings.grid or settings.thin))
+        self.plan = plan_periods(field, settings, self.record.has_data)
+        self.normals = normals_by_step(self.record, self.plan, settings)
+
+        self.places = whole = self.record.cut.places
+        self.names = list(self.record.names)
+        self.stations: Indices | None = None
+        self.truth_points: Points | None = None
+        if settings.thin:
+            self.stations, self.held_out = self._thin(settings.thin)
+            chosen = whole.points().take(self.stations)
+            self.places = Points(chosen.lon, chosen.lat)
+            self.truth_points = whole.points().take(self.held_out)
+            self.names.append("truth")
+        self.cell: Indices | None = None
+        if settings.grid:
+            self._plan_cells(grid or cells.cells_holding(whole.points(), settings.grid, "grid"))
+        self.extent = (whole if settings.thin and not settings.grid else self.places).extent
+
+    def make(self, periods: Sequence[Period]) -> Layers:
+        """Each layer as (period, place)."""
+        layers, truth = self.period_means(periods), {}
+        if self.stations is not None:
+            truth["truth"] = layers["observed"][:, self.held_out]
+            layers = {name: values[:, self.stations] for name, values in layers.items()}
+        if self.cell is not None:
+            layers = mean_over_places(layers, self.cell, self.weights, self.size("observed"))
+        limits.check(
+            np.isfinite(layers["observed"]).sum(axis=1).max(),
+            limits.OBSERVATIONS,
+            f"{self.record.field.origin}: observations in one field",
+            "Average them with `grid`, or set a smaller `region`.",
+        )
+        return layers | truth
+
+    def size(self, name: str) -> int:
+        return len(self.held_out) if name == "truth" else int(np.prod(self.places.shape))
+
+    def period_means(self, periods: Sequence[Period]) -> Layers:
+        needed = [period.needed(self.settings.min_fraction) for period in periods]
+        return self.record.means([period.steps for period in periods], needed, self.normals)
+
+    def why_empty(self) -> InputError:
+        """Name the step at which the only period lost all its values."""
+        record, period = self.record, self.plan.periods[0]
+        start = f"{record.field.origin}: no observations" + (
+            f" in {period.label}" if period.label else ""
+        )
+        most = (
+            int(sum(np.isfinite(record.read(np.array([step]))[0]) for step in period.steps).max())
+            if len(period.steps)
+            else 0
+        )
+        if not most:
+            span = f" The record runs from {record.field.steps.span}." if record.field.steps else ""
+            return InputError(
+                f"{start}: {record.field.name} is missing throughout the region.{span} "
+                "Choose another `region`, period or `variable`."
+            )
+        if most < period.needed(self.settings.min_fraction):
+            return InputError(
+                f"{start}: no place has more than {most} of its {period.expected} steps, and "
+                f"`min_fraction` is {self.settings.min_fraction:g}. Lower it, or set `years` and "
+                "`months` to what the data cover."
+            )
+        if self.normals is not None:
+            return InputError(f"{start}: no place has data in the `baseline` too. Choose another.")
+        return InputError(f"{start}: they all lie outside the `region`. Widen it.")
+
+    def _thin(self, count: int) -> tuple[Indices, Indices]:
+        """Draw stations among the places that have a value in the first field with any."""
+        for period in self.plan.periods:
+            seen = np.flatnonzero(np.isfinite(self.period_means([period])["observed"][0]))
+            if len(seen):
+                break
+        else:
+            raise self.why_empty()
+        if count >= len(seen):
+            raise InputError(
+                f"{self.record.field.origin}: `thin` is {count}, but the field has {len(seen)} "
+                "values. Keep fewer, so that some are left to score on."
+            )
+        points = self.places.points().take(seen)
+        seen = seen[np.lexsort((points.lon, points.lat))]
+        drawn = np.zeros(len(seen), bool)
+        drawn[np.random.default_rng(self.settings.seed).choice(len(seen), count, replace=False)] = (
+            True
+        )
+        return seen[drawn], seen[~drawn]
+
+    def _plan_cells(self, grid: Grid) -> None:
+        places, size = self.places, self.settings.grid or 0
+        if isinstance(places, Grid) and size < 0.99 * max(places.lon.spacing, places.lat.spacing):
+            raise InputError(
+                f"{self.record.field.origin}: `grid` is {size:g}°, finer than its cells of "
+                f"{places.lon.spacing:g}° × {places.lat.spacing:g}°. For a finer map, set `target`."
+            )
+        self.cell = cells.cell_of(places.points(), grid)
+        self.weights = places.areas() if isinstance(places, Grid) else np.ones(len(self.cell))
+        self.places = grid
+        self.names = list(dict.fromkeys([*self.names, "counts"]))

@@ -1,0 +1,144 @@
+"""A field and its companions, cut to one region and read in batches of bounded size."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crugp.data.averages import Layers, mean_over_steps
+from crugp.data.cut import Cut, cut_to
+from crugp.data.field import Field
+from crugp.data.places import Floats, Grid, Indices, Region, same_places
+from crugp.data.steps import month_label
+from crugp.errors import InputError
+from crugp.progress import progress
+
+log = logging.getLogger(__name__)
+
+BATCH_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class _Companion:
+    field: Field
+    cut: Cut
+    step_for: Indices  # its step for each step of the main field, or -1
+
+    def read(self, steps: Indices) -> Floats:
+        own = self.step_for[steps]
+        values = self.cut.read(self.field, own.clip(min=0))
+        values[own < 0] = np.nan
+        return values
+
+
+class Record:
+    def __init__(
+        self, field: Field, companions: Mapping[str, Field], region: Region | None, pad: bool
+    ) -> None:
+        self.field = field
+        self.cut = cut_to(field, region, pad)
+        self.size = len(self.cut.index)
+        self._companions = {
+            key: _Companion(other, self._matching_cut(other, region, pad), self._match_steps(other))
+            for key, other in companions.items()
+        }
+        self.names = ["observed", *companions]
+        self._warned: set[str] = set()
+
+    def read(self, steps: Indices) -> Floats:
+        return self.cut.read(self.field, steps)
+
+    def has_data(self, step: int) -> bool:
+        return not np.isnan(self.read(np.array([step]))).all()
+
+    def means(
+        self,
+        groups: Sequence[Indices],
+        needed: Sequence[int],
+        normals: Mapping[int, Floats] | None = None,
+        with_companions: bool = True,
+    ) -> Layers:
+        """The mean of each group of steps, after taking away each step's normal."""
+        names = self.names if with_companions else ["observed"]
+        batches = self._batches(groups, normals, names)
+        return mean_over_steps(batches, np.array(needed), self.size, names)
+
+    def _batches(
+        self, groups: Sequence[Indices], normals: Mapping[int, Floats] | None, names: list[str]
+    ) -> Iterator[tuple[Indices, Layers]]:
+        all_steps = np.concatenate(groups)
+        group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        length = max(BATCH_VALUES // max(self.cut.window_size, self.size), 1)
+        for start in progress(range(0, len(all_steps), length), "Reading"):
+            steps = all_steps[start : start + length]
+            values = self.read(steps)
+            if normals is not None:
+                for row, step in zip(values, steps, strict=True):
+                    row -= normals[step]
+            layers = {key: self._read_companion(key, steps, values) for key in names[1:]}
+            yield group_of[start : start + length], {"observed": values, **layers}
+
+    def _read_companion(self, key: str, steps: Indices, observed: Floats) -> Floats:
+        companion = self._companions[key]
+        where = f"{companion.field.origin}: `{key}` ({companion.field.name})"
+        seen = ~np.isnan(observed)
+        values = np.where(seen, companion.read(steps), np.nan)
+        if (values < 0).any():
+            raise InputError(
+                f"{where} has the negative value {np.nanmin(values):g}. It must be zero or more; "
+                "mend the value or mark it as missing."
+            )
+        if key == "counts":
+            values[values < 1] = np.nan
+        gaps = seen & np.isnan(values)
+        if not gaps.any():
+            return values
+
+        # The cautious stand-in: one station, or the worst value of the same step.
+        stand_in = np.ones(len(steps)) if key == "counts" else np.fmax.reduce(values, axis=1)
+        if (lacking := gaps.any(axis=1) & np.isnan(stand_in)).any():
+            own = self.field.steps
+            when = f" in {month_label(own.months[steps[lacking][0]])}" if own else ""
+            raise InputError(
+                f"{where} has no value for any observation{when}. Choose a period that it "
+                f"covers, or drop `{key}`."
+            )
+        if key not in self._warned:
+            self._warned.add(key)
+            using = "1" if key == "counts" else "the largest value of the same step"
+            log.warning("%s is missing for %d observations. Using %s.", where, gaps.sum(), using)
+        return np.where(gaps, stand_in[:, None], values)
+
+    def _matching_cut(self, other: Field, region: Region | None, pad: bool) -> Cut:
+        places = self.cut.places
+        cut = cut_to(other, region, pad)
+        if isinstance(places, Grid) and not same_places(cut.places, places):
+            (west, east), (south, north) = places.lon.centres[[0, -1]], places.lat.centres[[0, -1]]
+            cut = cut_to(other, (west, east, south, north))
+        if not same_places(cut.places, places):
+            raise InputError(
+                f"{other.origin}: {other.name} is not at the same places as {self.field.name} in "
+                f"{self.field.origin}. Put both on one grid, or in one table."
+            )
+        return cut
+
+    def _match_steps(self, other: Field) -> Indices:
+        mine, theirs = self.field.steps, other.steps
+        if theirs is None or (mine is None and len(theirs) == 1):
+            return np.zeros(len(mine) if mine else 1, np.intp)
+        if mine is None or (
+            mine.months_per_step != theirs.months_per_step and mine.interval and theirs.interval
+        ):
+            raise InputError(
+                f"{other.origin}: {other.name} has other time steps than {self.field.name} in "
+                f"{self.field.origin}. Give it the same steps, or no time at all."
+            )
+        if months := max(mine.months_per_step, theirs.months_per_step):
+            keys = [steps.months // (12 if months == 12 else 1) for steps in (mine, theirs)]
+        elif min(mine.interval, theirs.interval) > 0.99:
+            keys = [np.floor(steps.middles).astype(np.intp) for steps in (mine, theirs)]
+        else:
+            keys = [np.round(steps.middles * 86400).astype(np.intp) for steps in (mine, theirs)]
+        position = {key: step for step, key in enumerate(keys[1].tolist())}
+        return np.array([position.get(key, -1) for key in keys[0].tolist()])

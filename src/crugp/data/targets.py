@@ -1,0 +1,105 @@
+"""The places to predict at."""
+
+import logging
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from crugp.config.data import DataSettings
+from crugp.data import cells, limits, sources
+from crugp.data.layout import place_coordinates
+from crugp.data.places import Axis, Grid, Points, Region, wrap
+from crugp.data.readers import coordinates
+from crugp.data.readers.netcdf import NetCDFSource
+from crugp.data.readers.numbers import cell_error
+from crugp.data.readers.table import TableSource
+from crugp.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MOST_DEFAULT_CELLS = 10_000
+
+
+def build_targets(settings: DataSettings, observations: xr.Dataset) -> xr.Dataset:
+    """The coordinates of `settings.target`: a grid with bounds, or points in their row order."""
+    target = settings.target
+    if isinstance(target, str):
+        source = sources.open_source(target, settings)
+        if isinstance(source, TableSource):
+            return _from_table(source)
+        if isinstance(source, NetCDFSource):
+            return _from_dataset(next(iter(source.datasets.values())), target)
+        raise InputError(f"{target}: `target` must be degrees, a CSV of points or a NetCDF grid.")
+    if target is None and "lat_bnds" in observations.variables:
+        lon, lat = (
+            Axis(observations[name].values, observations[f"{name}_bnds"].values, np.empty(0, int))
+            for name in ("lon", "lat")
+        )
+        return place_coordinates(Grid(lon, lat))
+    if target == 0:
+        raise InputError("`target` is 0. Give a spacing in degrees, or a CSV of points.")
+
+    west, east, south, north = map(float, observations.attrs["region"])
+    region = west, east, south, north
+    if target is None:
+        target = _round_spacing(region)
+        log.info("Mapping onto cells of %g°; set `target` for others.", target)
+    choose = cells.cells_centred_in if settings.region else cells.cells_covering
+    return place_coordinates(choose(region, target, "target"))
+
+
+def targets_from(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> xr.Dataset:
+    """The longitudes and latitudes of an object, laid out as `build_targets` does."""
+    origin = "the targets"
+    if isinstance(obj, pd.DataFrame):
+        return _from_table(TableSource.of(obj, origin))
+    if isinstance(obj, xr.DataArray):
+        obj = obj.to_dataset(name="_values")
+    if not isinstance(obj, xr.Dataset):
+        raise InputError(
+            f"Cannot take targets from a {type(obj).__name__}. Give an xarray or pandas object "
+            "with lon and lat."
+        )
+    return _from_dataset(obj, origin)
+
+
+def _from_table(table: TableSource) -> xr.Dataset:
+    limits.check(len(table.cells), limits.CELLS, f"{table.origin}: targets", "Split the table.")
+    lon, lat = table.positions(table.cells)
+    for name, degrees in ((table.lon, lon), (table.lat, lat)):
+        if np.isnan(degrees).any():
+            fault = "is no position. Give every target one"
+            raise cell_error(table.cells[name], np.isnan(degrees), table.origin, fault)
+    return place_coordinates(Points(wrap(lon), lat.clip(-90, 90)))
+
+
+def _from_dataset(dataset: xr.Dataset, origin: str) -> xr.Dataset:
+    # Coordinates are found for a variable, and there may be none: lend one that takes no memory.
+    dataset = dataset.drop_dims("truth_point", errors="ignore")
+    everywhere = np.broadcast_to(np.int8(0), tuple(dataset.sizes.values()))
+    dataset = dataset.assign(_everywhere=(tuple(dataset.sizes), everywhere))
+    frame = coordinates.find_frame(dataset, "_everywhere")
+    if frame is None:
+        raise InputError(f"{origin}: no longitudes and latitudes found. Name them lon and lat.")
+    places = coordinates.read_places(dataset, coordinates.latitude_first(dataset, frame), origin)
+    limits.check(math.prod(places.shape), limits.CELLS, f"{origin}: targets", "Use fewer.")
+    if isinstance(places, Points):
+        is_placed = np.isfinite(places.lon) & np.isfinite(places.lat)
+        places = Points(wrap(places.lon[is_placed]), places.lat[is_placed].clip(-90, 90))
+    return place_coordinates(places)
+
+
+def _round_spacing(region: Region) -> float:
+    """The finest round spacing that keeps the map small.
+
+    >>> _round_spacing((-180, 180, -90, 90)), _round_spacing((0, 0.1, 50, 50.1))
+    (2.5, 0.001)
+    """
+    west, east, south, north = region
+    # A long, thin region would otherwise get thousands of cells along it.
+    area = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 10)
+    finest = 0.97 * math.sqrt(area / MOST_DEFAULT_CELLS)
+    decade = 10.0 ** math.floor(math.log10(finest))
+    return round(next(decade * step for step in (1, 2, 2.5, 5, 10) if decade * step >= finest), 12)
