@@ -5,6 +5,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from crugp.errors import InputError
@@ -47,3 +48,15 @@ def bundled(relative: str) -> Path:
     package = Path(__file__).parent
     in_wheel = package / "_bundled"
     return (in_wheel if in_wheel.is_dir() else package.parents[1]) / relative
+
+
+@cache
+def code_hash(*parts: str) -> str:
+    """A hash of these files and folders of the package, to rerun what depends on them."""
+    digest = hashlib.sha256()
+    for part in parts:
+        path = Path(__file__).parent / part
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if file.suffix in (".py", ".j2"):
+                digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]

@@ -92,9 +92,9 @@ def _check_region(region: tuple[float, float, float, float]) -> tuple[float, flo
     return region
 
 
-def _mapping(value: Any) -> Any:
+def named_values(value: Any) -> Any:
     """
-    >>> _mapping("tau2=0,10, beta=1e-6,1e-2")
+    >>> named_values("tau2=0,10, beta=1e-6,1e-2")
     {'tau2': '0,10', 'beta': '1e-6,1e-2'}
     """
     if isinstance(value, list | tuple) and all(isinstance(part, str) for part in value):
@@ -126,5 +126,5 @@ Months = Annotated[tuple[int, ...], BeforeValidator(_months)]
 Region = Annotated[
     tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)
 ]
-Mapping = Annotated[dict[str, _Value], BeforeValidator(_mapping)]
+Mapping = Annotated[dict[str, _Value], BeforeValidator(named_values)]
 NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]

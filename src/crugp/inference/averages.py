@@ -41,12 +41,12 @@ class Averages:
         return estimate, joint.variance_of(np.vstack([-combination, self.weights]))
 
     def _prior_variance(self, kriging: Kriging) -> Array:
-        (chords, mass), kernel = self._chord_law, kriging.model.kernel
+        (chords, mass), kernel = self.chord_law, kriging.model.kernel
         distances = kernel.from_chord(chords, self.places.geometry)
         return kriging.parameters.tau2 * mass @ kernel(distances, kriging.parameters.beta)
 
     @cached_property
-    def _chord_law(self) -> tuple[Array, Array]:
+    def chord_law(self) -> tuple[Array, Array]:
         """The weight of pairs of places by their separation, which serves for any parameters."""
         points = self.places.embedded
         step = (2 * norm(points - points.mean(0)).max() + 1e-9) / _BINS

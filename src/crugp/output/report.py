@@ -14,13 +14,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from PIL import Image
 
 from crugp.files import atomic
+from crugp.inference.hmc.diagnostics import ESS_AT_LEAST, RHAT_BELOW
 from crugp.output.figures import labels
 from crugp.output.figures.labels import METHODS
 from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, is_filled
 from crugp.output.figures.style import DPI, PAGE_WIDTH
-
-RHAT_BELOW = 1.01
-ESS_AT_LEAST = 400
 
 _PICTURE_DPI = 200
 _LONGEST_SETTING = 300  # characters
@@ -59,7 +57,7 @@ def write_report(folder: Path, methods: Sequence[str]) -> Path:
             results=results,
             about=results.observations.attrs,
             is_model_output=labels.is_model_output(results.observations),
-            level=labels.level_of(results.observations),
+            level=labels.level_of(results.described),
             counts=_counts(results),
             warnings=_warnings(results),
             parameters=_parameters(results),
@@ -216,7 +214,7 @@ def _decimal_places(interval_width: float) -> int:
 def _settings(results: Results) -> dict[str, str]:
     """The settings that have a value, as a user would type them."""
     shown = {}
-    for key, value in labels.settings_of(results.observations).items():
+    for key, value in labels.settings_of(results.described).items():
         if value not in (None, [], {}):
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             shown[key] = text if len(text) <= _LONGEST_SETTING else text[:_LONGEST_SETTING] + "…"

@@ -38,7 +38,7 @@ class Atlas:
         if not run:
             return None
         estimate, width = self._estimate_and_width(run[0])
-        level = labels.level_of(self.results.observations)
+        level = labels.level_of(self.results.described)
         name = METHODS[run[0]]
         title = f"{name} estimate{caveat(self.results.fits[run[0]], self.results.step)}"
         top = self._field(title, self.targets, estimate, self.marks)

@@ -85,6 +85,11 @@ class Results(ExitStack):
         return labels.units_of(self.observations["observed"])
 
     @property
+    def described(self) -> xr.Dataset:
+        """The file whose attributes say the most: observations.nc has only the data's settings."""
+        return self.fits[self.leading_method] if self.fits else self.observations
+
+    @property
     def leading_method(self) -> str:
         """The method to show where there is room for one: the fullest model that was run."""
         return next(name for name in ("hmc", "kale", "hmc0", "kile") if name in self.fits)

@@ -74,7 +74,7 @@ def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
     figure = new_chart(1.5 + len(rows) * (0.2 + 0.09 * len(methods)))
     axes = figure.subplots()
     offsets = (np.arange(len(methods) + 1) - len(methods) / 2) * 0.7 / (len(methods) + 1)
-    level = labels.level_of(results.observations)
+    level = labels.level_of(results.described)
     for method, offset in zip(methods, offsets[:-1], strict=True):
         mean = means.sel({"method": method})
         axes.hlines(rows + offset, mean["lower"], mean["upper"], color=COLOURS[method])
@@ -130,7 +130,7 @@ def _draw_means(
     methods = area["method"].values.tolist()
     banded = results.leading_method if results.leading_method in methods else methods[0]
     band = area.sel({"method": banded})
-    level = labels.level_of(results.observations)
+    level = labels.level_of(results.described)
     label = f"{METHODS[banded]} {level} interval" + (" of each month" if smoothed else "")
     look: dict[str, Any] = {"color": COLOURS[banded], "alpha": 0.25, "label": label}
     if len(years) <= _MOST_MARKED:  # bars, so that a step between two gaps still shows

@@ -1,0 +1,27 @@
+# The analyses that ship with crugp. Yours are merged into these; README.md lists every key.
+analyses:
+  # Offline: model output thinned to stations and gridded, so that the truth is known.
+  example:
+    source: example
+    years: 2020
+    baseline: 1961-1990
+    thin: 120
+    grid: 5
+
+  paper: &paper
+    source: crutem3v
+    years: 2011
+    months: 4-9
+    region: [-180, 180, 45, 85]
+    baseline: 1850-2009
+    baseline_method: anova
+    mean: sample
+    location_variance: 7500
+    priors:
+      tau2: [0, 10]
+      beta: [1.0e-6, 1.0e-2]
+      nugget: [0, 10]
+
+  crutem5:
+    <<: *paper
+    source: crutem5

@@ -1,0 +1,29 @@
+"""The attributes that say what made a file, and from what."""
+
+import json
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from crugp.analysis.steps import location_variance
+from crugp.config.analysis import Analysis
+
+FORMAT = 1
+
+
+def provenance(
+    observations: xr.Dataset, settings: Analysis, keys: set[str] | None = None
+) -> dict[str, Any]:
+    """The source's attributes, with the version and the settings (or those `keys`) as resolved."""
+    resolved = settings.model_dump(mode="json", include=keys, exclude={"methods"})
+    resolved["location_variance"] = location_variance(observations, settings)
+    resolved["region"] = settings.region or np.asarray(observations.attrs["region"]).tolist()
+    if settings.years is None and "year" in observations.variables:
+        resolved["years"] = observations["year"].values[[0, -1]].tolist()
+    return observations.attrs | {
+        "crugp_format": np.int32(FORMAT),
+        "crugp_version": version("crugp"),
+        "settings": json.dumps(resolved),
+    }

@@ -1,0 +1,68 @@
+"""Every stage in one go, for one method: what `crugp interpolate` does."""
+
+import logging
+from pathlib import Path
+
+from crugp.analysis import tables
+from crugp.analysis.predictions import check_members, run_method
+from crugp.analysis.runner import Runner, blocks_folder
+from crugp.analysis.skill import skill_tables
+from crugp.config.analysis import Analysis
+from crugp.data.inputs import source_files, target_files
+from crugp.data.prepare import prepare
+from crugp.data.targets import build_targets
+from crugp.errors import InputError
+from crugp.files import check_writable
+from crugp.output.writing import open_result, write_netcdf
+
+log = logging.getLogger(__name__)
+
+
+def interpolate_file(
+    settings: Analysis,
+    output: Path,
+    figure: Path | None,
+    folder: Path | None,
+    cores: int,
+    scheduler: str | None,
+) -> None:
+    """Write the method's file, and perhaps a `figure` and a `folder` of tables."""
+    if settings.boxes and not folder:
+        folder = output.with_name(f"{output.stem}_tables")
+    _check_outputs(settings, output, figure, folder)
+    observations = prepare(settings)
+    targets = build_targets(settings, observations)
+    check_members(settings, targets)
+    areas = tables.areas_of(targets, settings) if folder else None
+    assess = bool(folder) or "truth" in observations
+    with Runner(cores, scheduler, blocks_folder(output)) as runner:
+        run = run_method(observations, settings, runner)
+        write_netcdf(output, run.predict(targets, runner, areas=areas, assess=assess))
+        if folder:
+            tables.write_tables(folder, observations, settings, areas, {run.method: run.summary})
+        elif assess:
+            tables.log_held_out(skill_tables({run.method: run.summary})["scores"])
+    if figure:
+        from crugp.output.figures.draw import draw_map
+
+        with open_result(output) as result:
+            draw_map(result, figure)
+    log.info("wrote %s", ", ".join(str(path) for path in (output, figure, folder) if path))
+
+
+def _check_outputs(
+    settings: Analysis, output: Path, figure: Path | None, folder: Path | None
+) -> None:
+    """Fail before the work, not after it."""
+    if output.suffix.lower() in (".csv", ".tsv", ".txt", ".png", ".pdf"):
+        raise InputError(f"{output}: the result is NetCDF. End its name in .nc; see also --figure.")
+    inputs = source_files(settings) + target_files(settings)
+    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is an input, and would be lost. Choose another output.")
+    if figure:
+        from crugp.output.figures.draw import check_format
+
+        check_format(figure)
+    for path in (output, figure, folder and folder / "scores.csv"):
+        if path:
+            check_writable(path)

@@ -1,0 +1,55 @@
+"""How commands and workflow jobs talk: a plain log, and errors without tracebacks."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from crugp.errors import InputError
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        kind = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return f"crugp: {kind}{record.getMessage()}"
+
+
+@contextmanager
+def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[None]:
+    """Log to the terminal and perhaps a file, and exit with a short message on bad input."""
+    log = logging.getLogger("crugp")
+    handlers: list[logging.Handler] = [logging.StreamHandler()]
+    if log_file:
+        handlers.append(logging.FileHandler(log_file, "w", encoding="utf-8"))
+    for handler in handlers:
+        handler.setFormatter(_Formatter())
+        log.addHandler(handler)
+    level = log.level
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        yield
+    except InputError as error:
+        log.error("%s", error)
+        sys.exit(2)
+    except BrokenPipeError:
+        sys.exit(141)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        log.error(
+            "%s%s. Check the path, its permissions and the free space.",
+            place,
+            error.strerror or error,
+        )
+        sys.exit(1)
+    except MemoryError:
+        log.error("Out of memory. Choose a smaller region, a coarser target or fewer members.")
+        sys.exit(1)
+    except KeyboardInterrupt:
+        log.error("Interrupted. The same command carries on from the finished work.")
+        sys.exit(130)
+    finally:
+        log.setLevel(level)
+        for handler in handlers:
+            log.removeHandler(handler)
+            handler.close()

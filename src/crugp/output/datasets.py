@@ -1,0 +1,193 @@
+"""The names, dimensions and CF attributes of what users get."""
+
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from crugp.config.analysis import KRIGING_OF, Analysis
+
+Record = dict[str, np.ndarray]
+
+_TIME = ("time", "time_bnds", "year", "month")
+_PLACE = ("lon", "lat", "lon_bnds", "lat_bnds")
+_PARAMETERS = {
+    "tau2": "variance of the field",
+    "beta": "decay rate of the correlation",
+    "nugget": "nugget variance",
+    "location_variance": "variance of the location error",
+}
+_DIAGNOSTICS = {
+    "rhat_max": "largest rank-normalised R-hat of the parameters",
+    "ess_min": "least bulk effective sample size of the parameters",
+    "divergences": "number of divergent draws",
+}
+_STATUSES = "fine too_few_observations constant_field fit_failed not_converged"
+
+
+def parameter_units(observations: xr.Dataset, settings: Analysis) -> dict[str, str]:
+    units = observations["observed"].attrs["units"]
+    squared = (
+        "1"
+        if units == "1"
+        else f"{units}2"
+        if re.fullmatch(r"[A-Za-z_]+", units)
+        else f"({units})^2"
+    )
+    per_distance = "km-2" if settings.kernel == "squared_exponential" else "km-1"
+    return {"tau2": squared, "beta": per_distance, "nugget": squared, "location_variance": "km2"}
+
+
+def parameter_columns(summary: Record, settings: Analysis, method: str) -> dict[str, Any]:
+    """Each parameter's estimates, standard errors and boundary flags over the steps."""
+    rows = zip(
+        *(summary[k].T for k in ("parameters", "standard_errors", "on_boundary")), strict=True
+    )
+    columns = dict(zip(_PARAMETERS, rows, strict=False))
+    if method == "hmc" and "location_variance" in settings.priors:
+        columns["location_variance"] = (
+            *summary["location_variance"].T,
+            np.zeros(len(summary["size"]), bool),
+        )
+    return columns
+
+
+def method_dataset(
+    block: Record, observations: xr.Dataset, targets: xr.Dataset, settings: Analysis, method: str
+) -> xr.Dataset:
+    """One method's results for the steps of `observations`."""
+    observed, is_sampled = observations["observed"], method != KRIGING_OF[method]
+    space = ("point",) if "point" in targets.dims else ("lat", "lon")
+    shape = tuple(targets.sizes[dim] for dim in space)
+    result = _only(observations, _TIME).merge(_only(targets, _PLACE))
+    for name, attrs in _field_attributes(observed, settings).items():
+        result[name] = ("time", *space), block[name].reshape(-1, *shape), attrs
+    result["constraint"] = (
+        ("time", *space),
+        block["constraint"].reshape(-1, *shape),
+        {"long_name": "1 - posterior variance / prior variance", "units": "1"},
+    )
+    if "members" in block:
+        numbers = np.arange(settings.members, dtype=np.int32)
+        result["member"] = (
+            "member",
+            numbers,
+            {"standard_name": "realization", "long_name": "member", "units": "1"},
+        )
+        result["members"] = (
+            ("time", "member", *space),
+            block["members"].reshape(-1, settings.members, *shape),
+            {"long_name": "conditional simulation", "units": observed.attrs["units"]},
+        )
+    if space == observed.dims[1:] != ("point",) and all(
+        np.array_equal(targets[k], observed[k]) for k in space
+    ):
+        result["observed"] = observed.dims, observed.values, observed.attrs
+
+    units = parameter_units(observations, settings)
+    kinds = ("posterior mean", "posterior sd") if is_sampled else ("estimate", "standard error")
+    for name, (*values, _) in parameter_columns(block, settings, method).items():
+        for key, kind, value in zip((name, f"{name}_se"), kinds, values, strict=True):
+            result[key] = (
+                "time",
+                value,
+                {"long_name": f"{kind} of the {_PARAMETERS[name]}", "units": units[name]},
+            )
+    result["n_observations"] = (
+        "time",
+        block["size"].astype(np.int32),
+        {"long_name": "number of values fitted", "units": "1"},
+    )
+    result["status"] = (
+        "time",
+        block["status"].astype(np.int8),
+        {
+            "long_name": "outcome of the step",
+            "flag_values": np.arange(5, dtype=np.int8),
+            "flag_meanings": _STATUSES,
+        },
+    )
+    if is_sampled:
+        for (name, meaning), values in zip(
+            _DIAGNOSTICS.items(), block["diagnostics"].T, strict=True
+        ):
+            kind = "int32" if name == "divergences" else "float64"
+            result[name] = "time", values.astype(kind), {"long_name": meaning, "units": "1"}
+    return result
+
+
+def differences(results: dict[str, xr.Dataset]) -> xr.Dataset:
+    """What modelling location error changes, for each pair of methods that was run."""
+    first = next(iter(results.values()))
+    result = _only(first, _TIME + _PLACE)
+    for adjusted, plain in (("kale", "kile"), ("hmc", "hmc0")):
+        if adjusted in results and plain in results:
+            a, b, label = results[adjusted], results[plain], f"{adjusted.upper()} - {plain.upper()}"
+            widths = [(each["upper"] - each["lower"]).values for each in (a, b)]
+            for kind, change in (
+                ("estimate", a["estimate"].values - b["estimate"].values),
+                ("width", widths[0] - widths[1]),
+            ):
+                meaning = "estimate" if kind == "estimate" else "interval width"
+                attrs = {"long_name": f"{meaning}, {label}", "units": a["estimate"].attrs["units"]}
+                result[f"{adjusted}_minus_{plain}_{kind}"] = a["estimate"].dims, change, attrs
+    shared = {key: value for key, value in first.attrs.items() if key not in ("method", "warning")}
+    return result.assign_attrs(shared, title="Differences between methods")
+
+
+def area_dataset(
+    means: dict[str, np.ndarray],
+    share_mapped: dict[str, float],
+    plain: np.ndarray,
+    coverage: np.ndarray,
+    observations: xr.Dataset,
+    settings: Analysis,
+) -> xr.Dataset:
+    """Area means. Each method's are shaped (time, statistic, area)."""
+    observed = observations["observed"]
+    result = _only(observations, _TIME).assign_coords(
+        method_name=("method", list(means), {"long_name": "method"}),
+        area_name=("area", list(share_mapped), {"long_name": "area"}),
+    )
+    statistics = np.array(list(means.values())).transpose(2, 0, 3, 1)
+    for (name, attrs), values in zip(
+        _field_attributes(observed, settings).items(), statistics, strict=True
+    ):
+        result[name] = ("method", "area", "time"), values, attrs
+    units = observed.attrs["units"]
+    return result.assign(
+        observed_mean=(
+            ("area", "time"),
+            plain,
+            {"long_name": "plain mean of the data", "units": units},
+        ),
+        coverage=(
+            ("area", "time"),
+            coverage,
+            {"long_name": "share of the area with data", "units": "1"},
+        ),
+        share_mapped=(
+            "area",
+            list(share_mapped.values()),
+            {"long_name": "share of the area on the map", "units": "1"},
+        ),
+    )
+
+
+def _field_attributes(observed: xr.DataArray, settings: Analysis) -> dict[str, dict[str, str]]:
+    quantity, interval = observed.attrs["long_name"], f"{100 * settings.level:g}% interval"
+    meanings = {
+        "estimate": quantity,
+        "sd": f"standard deviation of {quantity}",
+        "lower": f"lower end of the {interval}",
+        "upper": f"upper end of the {interval}",
+    }
+    return {
+        name: {"long_name": text, "units": observed.attrs["units"]}
+        for name, text in meanings.items()
+    }
+
+
+def _only(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+    return dataset.drop_vars(set(dataset.variables) - set(names)).drop_attrs(deep=False).compute()

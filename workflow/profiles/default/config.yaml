@@ -1,0 +1,5 @@
+# A killed run carries on from its finished jobs. Its lock would outlive it, so the workflow
+# holds one of its own.
+rerun-incomplete: true
+nolock: true
+scheduler: greedy

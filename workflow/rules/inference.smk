@@ -1,0 +1,76 @@
+"""From observations.nc to each method's file."""
+
+
+rule fit_parameters:
+    input:
+        observations="results/{analysis}/observations.nc",
+    output:
+        "results/{analysis}/work/{method}_fit.npz",
+    log:
+        "results/{analysis}/logs/{method}_fit.log",
+    benchmark:
+        "results/{analysis}/logs/{method}_fit.tsv"
+    threads: series_threads
+    params:
+        settings=settings_for("fit"),
+        code=FITTING_CODE,
+    script:
+        "../scripts/fit_parameters.py"
+
+
+rule sample_chain:
+    input:
+        observations="results/{analysis}/observations.nc",
+        fit=fit_of,
+    output:
+        "results/{analysis}/work/{method}_chain{chain}.npz",
+    log:
+        "results/{analysis}/logs/{method}_chain{chain}.log",
+    benchmark:
+        "results/{analysis}/logs/{method}_chain{chain}.tsv"
+    threads: 1
+    params:
+        settings=settings_for("sample"),
+        code=FITTING_CODE,
+    script:
+        "../scripts/sample_chain.py"
+
+
+rule predict_field:
+    input:
+        observations="results/{analysis}/observations.nc",
+        fit=fit_of,
+        chains=chains_of,
+        targets=lambda wildcards: target_files(analysis_of(wildcards)),
+    output:
+        field=update("results/{analysis}/{method}.nc"),
+        summary="results/{analysis}/work/{method}_summary.npz",
+    log:
+        "results/{analysis}/logs/{method}_predict.log",
+    benchmark:
+        "results/{analysis}/logs/{method}_predict.tsv"
+    threads: series_threads
+    params:
+        settings=settings_for("predict"),
+        code=FITTING_CODE + code_hash("output/datasets.py", "output/writing.py"),
+    script:
+        "../scripts/predict_field.py"
+
+
+rule collect_posterior:
+    input:
+        observations="results/{analysis}/observations.nc",
+        fit=fit_of,
+        chains=chains_of,
+    output:
+        update("results/{analysis}/{method}_posterior.nc"),
+    log:
+        "results/{analysis}/logs/{method}_posterior.log",
+    benchmark:
+        "results/{analysis}/logs/{method}_posterior.tsv"
+    threads: 1
+    params:
+        settings=settings_for("predict"),
+        code=code_hash("output/posterior.py"),
+    script:
+        "../scripts/collect_posterior.py"

@@ -1,0 +1,17 @@
+from pathlib import Path
+
+from crugp.analysis import stages
+from crugp.console import job
+
+# Dask's workers import this file again.
+if __name__ == "__main__":
+    with job(snakemake.log[0]):
+        stages.fit(
+            stages.settings_from(snakemake.params.settings),
+            snakemake.wildcards.method,
+            Path(snakemake.input.observations),
+            Path(snakemake.output[0]),
+            stages.runner_for(
+                Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
+            ),
+        )

@@ -1,0 +1,20 @@
+from pathlib import Path
+
+from crugp.analysis import stages
+from crugp.console import job
+
+# Dask's workers import this file again.
+if __name__ == "__main__":
+    with job(snakemake.log[0]):
+        stages.predict(
+            stages.settings_from(snakemake.params.settings),
+            snakemake.wildcards.method,
+            Path(snakemake.input.observations),
+            Path(snakemake.input.fit),
+            [Path(chain) for chain in snakemake.input.chains],
+            Path(snakemake.output.field),
+            Path(snakemake.output.summary),
+            stages.runner_for(
+                Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
+            ),
+        )

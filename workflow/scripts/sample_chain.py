@@ -1,0 +1,17 @@
+from pathlib import Path
+
+from crugp.analysis import stages
+from crugp.console import job
+
+with job(snakemake.log[0]):
+    stages.sample(
+        stages.settings_from(snakemake.params.settings),
+        snakemake.wildcards.method,
+        int(snakemake.wildcards.chain),
+        Path(snakemake.input.observations),
+        Path(snakemake.input.fit),
+        Path(snakemake.output[0]),
+        stages.runner_for(
+            Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
+        ),
+    )
