@@ -47,7 +47,7 @@ def mean_over_places(layers: Layers, cell: Indices, weights: Floats, size: int) 
     bins, weight = rows * size + cell[places], weights[places]
 
     def total(terms: Floats) -> Floats:
-        return np.bincount(bins, terms, len(observed) * size).reshape(-1, size)
+        return np.asarray(np.bincount(bins, terms, len(observed) * size), float).reshape(-1, size)
 
     weight_sum = total(weight)
     weight_sum = np.where(weight_sum > 0, weight_sum, np.nan)

@@ -6,6 +6,7 @@ import hashlib
 import logging
 import os
 import re
+import shutil
 import time
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
@@ -140,6 +141,7 @@ def _download(address: str, path: Path) -> None:
             download(address, str(received), None)
         _install(received, path, address)
     except requests.HTTPError as error:
+        assert error.response is not None
         status = error.response.status_code
         kind = _TransferError if status >= 500 or status in (408, 429) else InputError
         raise kind(f"{address}: HTTP {status} {error.response.reason}.") from None
@@ -161,7 +163,7 @@ def _install(received: Path, path: Path, origin: str) -> None:
         if formats.kind_of(received) == "gzip":
             unpack.gunzip(received, scratch, origin)
         else:
-            received.replace(scratch)
+            shutil.copyfile(received, scratch)
         kind = formats.kind_of(scratch)
         if kind == "netcdf":
             formats.check_whole_netcdf(scratch, origin)

@@ -11,6 +11,7 @@ from crugp.data.places import Floats
 
 log = logging.getLogger(__name__)
 
+_FILL_KEYS = ("_FillValue", "missing_value")
 _HUGE = 1e29
 _NEVER_DATA = np.array([1e20, 2e20, -1e20, -9.99e8, -9e9, -2147483647, -2147483648])
 # These could be real, so they count as fills only when they stand apart from the other values.
@@ -34,7 +35,7 @@ class Decoder:
     def declared(self, stored: np.ndarray) -> Floats:
         """Apply what the attributes say, and no more."""
         missing = np.zeros(stored.shape, bool)
-        for fill in self._numbers("_FillValue", "missing_value"):
+        for fill in self._numbers(*_FILL_KEYS):
             # A double -999.9 in the attribute must match the single -999.9 in the data.
             with np.errstate(over="ignore"):
                 missing |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
@@ -44,7 +45,7 @@ class Decoder:
             values = np.array(stored, np.float64, order="C")
         values[missing] = np.nan
         scales, offsets = self._numbers("scale_factor"), self._numbers("add_offset")
-        if (scales or offsets) and stored.dtype == np.int16 and "_FillValue" not in self.attrs:
+        if scales and stored.dtype == np.int16 and not self._numbers(*_FILL_KEYS):
             self._mask_default_fill(values)
         # CF gives the valid range in stored units, but a float range on integers is unpacked.
         range_is_unpacked = stored.dtype.kind != "f" and any(
@@ -69,13 +70,12 @@ class Decoder:
         return numbers
 
     def _mask_default_fill(self, stored: Floats) -> None:
-        """Packing often uses the whole range, so its ends are fills only if many values sit there."""
+        """Packing often uses the whole range, so an end is a fill only if nothing is near it."""
         for fill in (-32768, -32767, 32767):
             at_fill = stored == fill
-            if at_fill.any() and not (np.abs(stored[~at_fill] - fill) < 8000).any():
-                if "missing_value" not in self.attrs and at_fill.sum() > 1:
-                    stored[at_fill] = np.nan
-                    self._warn_of_fill(fill)
+            if at_fill.sum() > 1 and not (np.abs(stored[~at_fill] - fill) < 8000).any():
+                stored[at_fill] = np.nan
+                self._warn_of_fill(fill)
 
     def _mask_invalid(self, values: Floats) -> None:
         limits = self._numbers("valid_range") or [-np.inf, np.inf]

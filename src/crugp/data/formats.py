@@ -38,7 +38,7 @@ _TEXT_PATTERNS = {
     "empty": r"\A\s*\Z",
     "binary": r"[\x00-\x08]",
     "html": r"\A\s*<(!doctype|html|head|body|\?xml|!--|h1|title)",
-    "station": r"\A(?=[\s\S]*^\s*(Number|Lat|Long|Normals)\s*=)[\s\S]*^\s*(Obs:|Normals\s*=)",
+    "station": r"\A(?=[\s\S]*^ *Lat *=)(?=[\s\S]*^ *Long *=)[\s\S]*^ *(Number *=|Obs:)",
     "text grid": r"\A\s*\d{4}[ \t]+\d\d?\b.*\n\s*[-+.\deE \t]{140}",
 }
 

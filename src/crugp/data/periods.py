@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -49,7 +49,8 @@ class Season:
         return [12 * (year - (month > self.months[-1])) + month - 1 for month in self.months]
 
     def steps_in(self, months: Sequence[int]) -> Indices:
-        starts, stops = np.searchsorted(self._sorted_months, [months, np.add(months, 1)])
+        starts = np.searchsorted(self._sorted_months, months, side="left")
+        stops = np.searchsorted(self._sorted_months, months, side="right")
         return np.concatenate([self.steps.order[a:b] for a, b in zip(starts, stops, strict=True)])
 
     def year_range(self) -> tuple[int, int]:
@@ -85,8 +86,12 @@ class Season:
         )
 
     def _expected(self, months: int, days: float) -> int:
+        if self.steps.months_per_step >= 12:
+            return 1
+        if self.steps.months_per_step > 1:
+            return max(len(set(self._sorted_months % 12 + 1) & set(self.months)), 1)
         if self.steps.months_per_step:
-            return max(months // self.steps.months_per_step, 1)
+            return months
         return max(int(days / self.steps.interval + 0.01), 1) if self.steps.interval else 1
 
 
@@ -205,14 +210,12 @@ def _default_year(season: Season, live: Indices, months_are_set: bool, origin: s
 
 def _as_recorded(period: Period, steps: Steps) -> Period:
     """With no months asked for, a short record is complete as it stands."""
-    chosen, bounds, label = period.steps, period.bounds, period.label
+    chosen, bounds = period.steps, period.bounds
     if not steps.months_per_step and len(chosen):
         times = steps.stamps[chosen] if steps.bounds is None else steps.bounds[chosen]
-        if np.ptp(times) + 2 * steps.interval < bounds[1] - bounds[0]:
+        if np.ptp(times) + 2 * steps.interval < bounds[1] - bounds[0] or len(chosen) == 1:
             bounds = float(times.min()), float(times.max())
-        if len(chosen) == 1 and steps.bounds is not None:
-            bounds = float(times.min()), float(times.max())
-    return Period(period.year, 0, chosen, max(len(chosen), 1), bounds, label)
+    return replace(period, expected=max(len(chosen), 1), bounds=bounds)
 
 
 def _label(months: list[int]) -> str:
@@ -222,7 +225,7 @@ def _label(months: list[int]) -> str:
     """
     if len(months) > 12:
         return f"{months[0] // 12}–{months[-1] // 12}"
-    return f"{_season_name([month % 12 + 1 for month in months])} {months[-1] // 12}".strip()
+    return f"{_season_name([month % 12 + 1 for month in months])} {months[-1] // 12:04}".strip()
 
 
 def _season_name(months: Sequence[int]) -> str:

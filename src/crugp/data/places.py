@@ -54,7 +54,7 @@ class Axis:
 
     @classmethod
     def between(cls, edges: Floats) -> "Axis":
-        bounds = np.round(np.column_stack([edges[:-1], edges[1:]]), 10)
+        bounds = np.column_stack([edges[:-1], edges[1:]]).round(10)
         return cls(np.round(bounds.mean(axis=1), 10), bounds, np.arange(len(bounds)))
 
     def __len__(self) -> int:
@@ -98,10 +98,9 @@ class Grid:
     ) -> "Grid":
         """Put a file's axes in order, and drop a repeated cyclic column."""
         check_coordinates(lon, lat, origin)
-        for name, values in (("longitudes", lon), ("latitudes", lat)):
-            if not np.isfinite(values).all() or len(np.unique(values)) < len(values) - (
-                name == "longitudes" and len(values) > 2 and values[0] == values[-1]
-            ):
+        is_closed = len(lon) > 2 and lon[0] == lon[-1]
+        for name, values in (("longitudes", lon[1:] if is_closed else lon), ("latitudes", lat)):
+            if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
                 raise InputError(f"{origin}: its {name} repeat or have gaps. Mend that axis.")
         columns, eastings = _order_longitudes(lon)
         rows = np.argsort(lat)

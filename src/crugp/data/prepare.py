@@ -31,20 +31,16 @@ def prepare(settings: DataSettings, data: sources.Data | None = None) -> xr.Data
     The result is (time, lat, lon) for a grid and (time, point) for anything else. It may also
     hold `counts`, `observation_error`, `location_variance` and `truth`. A large one is lazy.
     """
-    if data is not None:
-        source = sources.source_of(data, settings)
-        name, digest = "in-memory data", ""
-    else:
-        source = sources.open_source(settings.source, settings)
-        name, digest = str(settings.source), ""
-    observations = observe(source, sources.main_field(source, settings), settings)
     if data is None:
-        digest = checksum(sources.files_of(name))
+        name, source = str(settings.source), sources.open_source(settings.source, settings)
+    else:
+        name, source = "in-memory data", sources.source_of(data, settings)
+    observations = observe(source, sources.main_field(source, settings), settings)
     entry = CATALOGUE.get(name.lower())
     is_example = name.lower() == EXAMPLE or name.endswith(EXAMPLE_FILE)
     return observations.assign_attrs(
         source=name,
-        source_sha256=digest,
+        source_sha256=checksum(sources.files_of(name)) if data is None else "",
         source_credit=entry.credit if entry else source.credit,
         data_kind="model output" if is_example else "data",
     )
@@ -58,12 +54,7 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     periods, places, extent = recipe.plan.periods, recipe.places, recipe.extent
     length = max(BATCH_VALUES // max(recipe.record.size, recipe.size("observed")), 1)
     layers: dict[str, Any]
-    if (
-        len(periods) == 1
-        or len(periods) * recipe.size("observed")
-        + len(periods) * (recipe.size("truth") if settings.thin else 0)
-        <= LOADED_VALUES
-    ):
+    if len(periods) == 1 or len(periods) * max(map(recipe.size, recipe.names)) <= LOADED_VALUES:
         blocks = [recipe.make(periods[i : i + length]) for i in range(0, len(periods), length)]
         layers = {name: np.concatenate([block[name] for block in blocks]) for name in recipe.names}
         sample = layers["observed"]
@@ -98,6 +89,9 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
             result[name] = ("time", "truth_point"), values, attrs
         else:
             result[name] = dims, values.reshape(-1, *places.shape), attrs
+    if truth_points or isinstance(places, Points):
+        # CF checkers let time come before a list of points only if it is the record dimension.
+        result.encoding["unlimited_dims"] = {"time"}
     return result.assign_attrs(
         Conventions="CF-1.8",
         title=f"{long_name}, prepared for interpolation",
@@ -163,7 +157,8 @@ def _holds_anomalies(field: Field, sample: Floats) -> bool:
     if units in ("k", "kelvin") and size < 50:
         return True
     is_named_so = re.match(r"(?i)(air_?)?temp|tas$|t2m|sst|tavg|tmean", field.name)
-    if units in ("k", "kelvin", "c", "celsius", "f", "fahrenheit") or (is_named_so and size > 5):
+    is_in_degrees = units in ("k", "kelvin", "c", "celsius", "f", "fahrenheit")
+    if (is_in_degrees and size > 2) or (is_named_so and size > 5):
         log.warning(
             "%s: %s looks like absolute temperature. Its mean moves whenever warm or cold places "
             "come and go, so a changing coverage passes for a change of climate. Set `baseline`, "

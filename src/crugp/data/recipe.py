@@ -76,11 +76,10 @@ class Recipe:
         start = f"{record.field.origin}: no observations" + (
             f" in {period.label}" if period.label else ""
         )
-        most = (
-            int(sum(np.isfinite(record.read(np.array([step]))[0]) for step in period.steps).max())
-            if len(period.steps)
-            else 0
-        )
+        number = np.zeros(record.size, int)
+        for step in period.steps:
+            number += np.isfinite(record.read(np.array([step]))[0])
+        most = number.max()
         if not most:
             span = f" The record runs from {record.field.steps.span}." if record.field.steps else ""
             return InputError(

@@ -2,8 +2,8 @@
 
 import logging
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -22,7 +22,7 @@ from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Data = xr.DataArray | xr.Dataset | pd.DataFrame
+Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 
 COMPANION_KEYS = ("counts", "observation_error", "location_variance")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".nc.gz", ".cdf")
@@ -36,7 +36,7 @@ def files_of(source: str | None) -> list[Path]:
 
 
 def open_source(origin: str | None, settings: DataSettings) -> Source:
-    """Files are known by their content. In a folder or archive, notes beside the data are ignored."""
+    """Files are known by their content. Notes beside the data in a folder are ignored."""
     files = unpacked(files_of(origin))
     origin = str(origin)
     for file in files:
@@ -46,15 +46,20 @@ def open_source(origin: str | None, settings: DataSettings) -> Source:
     def of_kind(kind: str) -> list[File]:
         return [file for file in files if file.kind == kind]
 
+    def used(chosen: list[File]) -> list[File]:
+        if ignored := [Path(file.origin).name for file in set(files) - set(chosen)]:
+            log.warning("%s: ignoring other kinds of file: %s.", origin, listing(sorted(ignored)))
+        return chosen
+
     if netcdf := of_kind("netcdf"):
-        return NetCDFSource.open(netcdf, origin)
+        return NetCDFSource.open(used(netcdf), origin)
     if of_kind("station"):
         return StationSource(files, origin, settings.grid)
     if grids := of_kind("text grid"):
-        return TextGridSource(grids, origin)
+        return TextGridSource(used(grids), origin)
     if texts := of_kind("text"):
         tables = [file for file in texts if file.origin.lower().endswith(_TABLE_SUFFIXES)]
-        return TableSource.open(tables or texts, origin, settings.date_format)
+        return TableSource.open(used(tables or texts), origin, settings.date_format)
     raise _unreadable(files[0], "NetCDF, a table or a station file")
 
 
@@ -152,8 +157,7 @@ def _companion(source: Source, field: Field, key: str, spec: str, settings: Data
     elif download.is_remote(spec) or Path(spec).exists() or any(sign in spec for sign in "/\\.*"):
         source, name = open_source(spec, settings), ""
     hint = f"`{key}`" if name == spec else f"`{key}` ({source.origin}:NAME)"
-    other = _loosely_selected(source, choose_variable(source, name, hint), settings.select)
-    return replace(other, counts=None)
+    return _loosely_selected(source, choose_variable(source, name, hint), settings.select)
 
 
 def _loosely_selected(source: Source, name: str, select: Selection) -> Field:

@@ -39,7 +39,7 @@ def months_of(days: Floats, calendar: str) -> Indices:
 
 
 def month_label(month: int) -> str:
-    return f"{MONTH_NAMES[month % 12]} {month // 12}"
+    return f"{MONTH_NAMES[month % 12]} {month // 12:04}"
 
 
 @dataclass(frozen=True)

@@ -5,23 +5,26 @@ import unicodedata
 from collections.abc import Iterable
 
 _DEGREES = r"(_?(deg|degrees?|dd|dec|decimal|wgs84))*"
+_LON = "lon|long|lng|longitud|longitude|longitudine|lange|laenge|langengrad"
+_LAT = "lat|latitud|latitude|latitudine|breite|breitengrad"
 _ROLES = {
-    "lon": rf"(\w+_|decimal)?(lon|long|lng|longitude|longitud|longitudine|lange|laenge|langengrad)s?{_DEGREES}(_?(e|east|w|west))?",
-    "lat": rf"(\w+_|decimal)?(lat|latitude|latitud|latitudine|breite|breitengrad)s?{_DEGREES}(_?(n|north|s|south))?",
+    "lon": rf"(\w+_|decimal)?({_LON})s?{_DEGREES}(_?(e|east|w|west))?",
+    "lat": rf"(\w+_|decimal)?({_LAT})s?{_DEGREES}(_?(n|north|s|south))?",
     "x": r"x",
     "y": r"y",
-    "date": r"(\w+_)?(date|datum|fecha)(_?time|_utc)?|time_?stamp|year_?month|yyyymm(dd)?|period",
+    "date": r"(\w+_)?(date|datum|fecha)(_?time|_utc)?|time_?stamp|year_?month|yyyymm(dd)?",
     "time": r"t|(valid_|obs_)?time(_utc)?|zeit|decimal_year",
     "year": r"years?|yr|yyyy|jahr|annee|ano|anno",
-    "month": r"months?|mon|mo|monat|mois|mes",
-    "day": r"day|dy|dd|tag|jour|dia",
+    "month": r"months?|mon|mo|mm|monat|mois|mes",
+    "day": r"day|dy|dd|tag|jour|dia|doy",
     "hour": r"hour|hr|hh",
     "station": r"(station|stn|site|wmo)_?(id|no|number|code|name)?|id|name|code",
     "level": r"level|lev|plev|depth|member|realization|ensemble|element|variable|parameter",
     "observation_error": r"(\w+_)?(error|err|sd|std|stdev|se|sigma|uncertainty|unc)(_sd)?",
     "location_variance": r"(location|loc|position)_?var(iance)?(_km2)?",
     "counts": r"counts?|n|n_?(stations|obs)|stations",
-    "aside": r"|index|unnamed_\d+|row|no|elevation|elev|altitude|alt|height|(\w+_)?(flag|qc)",
+    "row": r"|index|unnamed_\d+|row|no",
+    "aside": r"elevation|elev|altitude|alt|height|(\w+_)?(flag|qc)",
 }
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -139,10 +139,14 @@ def read_places(dataset: xr.Dataset, frame: Frame, origin: str) -> Grid | Points
 
 def latitude_first(dataset: xr.Dataset, frame: Frame) -> Frame:
     """Swap the dimensions of 2-D coordinates that spell out a regular grid as (lon, lat)."""
-    if len(frame.dims) == 2 and dataset[frame.x].dims == frame.dims and all(dataset[frame.x].shape):
-        if np.ptp(dataset.variables[frame.x][0].values) == 0:
-            return Frame(frame.x, frame.y, frame.dims[::-1], frame.mapping, frame.is_guess)
+    lon = dataset.variables[frame.x]
+    if lon.ndim == 2 and lon.dims == frame.dims and lon.size and np.ptp(lon[0].values) == 0:
+        return replace(frame, dims=frame.dims[::-1])
     return frame
+
+
+def is_coordinate(name: str, variable: xr.Variable) -> bool:
+    return max(_merit(name, variable, kind) for kind in _NAMES) > 1
 
 
 def _merit(name: str, variable: xr.Variable, kind: str) -> int:
@@ -200,11 +204,10 @@ def _values(dataset: xr.Dataset, name: str, frame: Frame) -> Floats:
     stored = variable.set_dims(frame.dims).values
     attrs = {key: value for key, value in variable.attrs.items() if not key.startswith("valid_")}
     values = _as_typed(Decoder(name, attrs).declared(stored), stored.dtype)
-    return np.where(
-        (np.abs(values) > 1e19) | np.isin(values, (-999, -9999)) & (not frame.mapping),
-        np.nan,
-        values,
-    )
+    is_fill = np.abs(values) > 1e19
+    if not frame.mapping:
+        is_fill |= np.isin(values, (-999, -9999))
+    return np.where(is_fill, np.nan, values)
 
 
 def _bounds(dataset: xr.Dataset, name: str) -> Floats | None:
@@ -272,7 +275,7 @@ def _unproject(
         scale = _METRES[units.rstrip("s")] / crs.axis_info[0].unit_conversion_factor
         x, y = x * scale, y * scale
     log.info("%s: longitudes and latitudes come from the grid_mapping %s.", origin, frame.mapping)
-    lon, lat = transformer.transform(*(np.array(v) for v in np.broadcast_arrays(x, y)))
+    lon, lat = transformer.transform(x + np.zeros_like(y), y + np.zeros_like(x))
     return np.where(np.isfinite(lon), lon, np.nan), np.where(np.isfinite(lat), lat, np.nan)
 
 

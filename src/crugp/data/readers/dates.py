@@ -19,7 +19,7 @@ _CLOCK = r"(?:[T ,]+(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:z|utc
 _YEAR_FIRST = re.compile(rf"(\d{{3,4}})[-/. ](\d\d?)(?:[-/. ](\d\d?){_CLOCK})?", re.IGNORECASE)
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{{4}}){_CLOCK}", re.IGNORECASE)
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(?:(\d\d)(?:(\d\d)(\d\d)?(?:\d\d)?)?)?(\.\d*)?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(?:(\d\d)(?:[T ]?(\d\d?):?(\d\d)?(?::?\d\d)?Z?)?)?(\.\d*)?")
 _SPREADSHEET_EPOCH = 18260  # 30 December 1899, in days since 1850
 
 
@@ -118,7 +118,7 @@ def _parse(text: str, day_first: bool) -> _Date:
         raise ValueError(text)
     # What differs between two defaults was not in the text.
     one, other = (
-        parser.parse(text.replace("_", " "), datetime(2000 + 4 * n, n, n), ignoretz=True)
+        parser.parse(text.replace("_", " "), default=datetime(2000 + 4 * n, n, n), ignoretz=True)
         for n in (1, 3)
     )
     if (one.year, one.month) != (other.year, other.month):
@@ -131,7 +131,7 @@ def _formatted(text: str, date_format: str) -> _Date:
         date = datetime.strptime(text, date_format)
     except ValueError:  # the format may leave out a time of day
         day, _, clock = text.partition(" ")
-        date = parser.parse(clock, datetime.strptime(day, date_format), ignoretz=True)
+        date = parser.parse(clock, default=datetime.strptime(day, date_format), ignoretz=True)
     has_day, has_month = (re.search(codes, date_format) for codes in ("%[dj]", "%[mbBj]"))
     return _Date(date.year, date.month if has_month else None, _day_of(date) if has_day else None)
 

@@ -4,8 +4,9 @@ import csv
 import io
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
@@ -30,8 +31,8 @@ def read_cells(file: File) -> pd.DataFrame:
         log.info("%s: the header is on line %d.", file.origin, header_line)
 
     lines, rows, short, width = [], [], [], len(header)
-    for line, row in _rows(text, header_line, delimiter, file.origin):
-        if not "".join(row).strip() or row[0].startswith("#"):
+    for line, row in _rows(text, header_line, delimiter, width, file.origin):
+        if not "".join(row).strip() or _is_comment(row, width):
             continue
         if len(row) > width:
             if "".join(row[width:]).strip():
@@ -45,10 +46,9 @@ def read_cells(file: File) -> pd.DataFrame:
             row += [""] * (width - len(row))
         lines.append(line)
         rows.append(row)
-    # A footnote has words in its first cell and nothing in the others.
-    while rows and not "".join(rows[-1][1:]).strip() and re.search(r"[^\W\d]{3}", rows[-1][0]):
+    while rows and _is_footer(rows[-1]):
         rows.pop()
-        log.info("%s: line %d is taken as a note.", file.origin, lines.pop())
+        log.info("%s: line %d is taken as a footer.", file.origin, lines.pop())
     if short and lines and short[0] <= lines[-1]:
         if delimiter == " ":
             raise InputError(
@@ -67,37 +67,52 @@ def read_cells(file: File) -> pd.DataFrame:
     return cells
 
 
-def _split(lines: Iterator[str], delimiter: str) -> "csv._reader":
+def _is_comment(row: list[str], width: int) -> bool:
+    """A station called #12, or a spreadsheet's #DIV/0!, does not make a row a comment."""
+    is_cell = len(row) == width and re.fullmatch(r"#(\d+|N/A|[A-Z/0]+[!?])", row[0])
+    return row[0].startswith("#") and not is_cell
+
+
+def _is_footer(row: list[str]) -> bool:
+    """A footnote has words in its first cell and nothing in the others; a total says so."""
+    if not "".join(row[1:]).strip():
+        return bool(re.search(r"[^\W\d]{3}|```", row[0]))
+    return bool(re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", row[0].strip()))
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
+def _cells_of(line: str, delimiter: str) -> list[str]:
+    return [cell.strip() for cell in next(_split([line], delimiter), [])]
+
+
+def _as_header(line: str) -> tuple[str, list[str]] | None:
+    for delimiter in _DELIMITERS:
+        cells = _cells_of(line.lstrip("# "), delimiter)
+        if is_header(cells) and not (delimiter == " " and re.search("[,;]", line)):
+            while not cells[-1]:
+                cells.pop()
+            return delimiter, cells
+    return None
+
+
 def _find_header(text: str, origin: str) -> tuple[int, str, list[str]]:
-    """The line that names the coordinates. A title can name them too, but has no rows like it."""
-    lines = [line[:100_000] for line in islice(io.StringIO(text), _MOST_TITLE_LINES)]
-    found = []
+    """The line that names the coordinates. A title may too, but no numbers stand under it."""
+    lines = [line[:100_000] for line in text[: 2**22].split("\n")[:_MOST_TITLE_LINES]]
+    found = None
     for number, line in enumerate(lines, start=1):
-        for delimiter in _DELIMITERS:
-            cells = [
-                cell.strip() for cell in next(_split(iter([line.lstrip("# ")]), delimiter), [])
-            ]
-            if is_header(cells) and not (delimiter == " " and re.search("[,;]", line)):
-                while not cells[-1]:
-                    cells.pop()
-                found.append((number, delimiter, cells))
-                break
-        else:
-            if (
-                found
-                and len(re.findall(r"\d[\d.]*", line)) > 1
-                and not line.startswith("#")
-                and found[-1][1] != " "
-            ):
+        if header := _as_header(line):
+            found = number, *header
+        elif found and not line.startswith("#"):
+            pairs = zip(found[2], _cells_of(line, found[1]), strict=False)
+            if is_header(heading for heading, cell in pairs if re.match(r"\W*\d", cell)):
                 break
     if found:
-        last = found[-1]
-        return next(header for header in found if header[1:] == last[1:])
+        return found
     first = next((line.strip() for line in lines if line.strip()), "")
     raise InputError(
         f"{origin} is not NetCDF, and no line of it names longitude and latitude columns (it "
@@ -106,19 +121,19 @@ def _find_header(text: str, origin: str) -> tuple[int, str, list[str]]:
 
 
 def _rows(
-    text: str, header_line: int, delimiter: str, origin: str
+    text: str, header_line: int, delimiter: str, width: int, origin: str
 ) -> Iterator[tuple[int, list[str]]]:
     reader = _split(islice(io.StringIO(text), header_line, None), delimiter)
     line = header_line + 1
     try:
         for row in reader:
-            if header_line + reader.line_num > line and any(
-                cell.count(delimiter) > 1
-                and re.search(rf"\n.*\d{re.escape(delimiter)}\s*-?\d", cell)
-                for cell in row
+            last_line = header_line + reader.line_num
+            # A quoted cell may hold line breaks, but not whole rows.
+            if last_line > line and any(
+                cell.partition("\n")[2].count(delimiter) >= width - 1 for cell in row
             ):
                 raise csv.Error
             yield line, row
-            line = header_line + reader.line_num + 1
+            line = last_line + 1
     except csv.Error:
         raise InputError(f"{origin}, line {line}: a quote is never closed. Close it.") from None

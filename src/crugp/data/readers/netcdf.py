@@ -1,6 +1,5 @@
 """NetCDF files and xarray objects, read lazily."""
 
-import logging
 import re
 import warnings
 from collections.abc import Hashable, Sequence
@@ -22,16 +21,14 @@ from crugp.data.field import (
 )
 from crugp.data.fills import Decoder
 from crugp.data.formats import check_whole_netcdf
-from crugp.data.places import Floats, Grid, Indices, Points, same_places
+from crugp.data.join import joined
+from crugp.data.places import Floats, Indices, Points
 from crugp.data.readers import coordinates, times
 from crugp.data.readers.coordinates import attribute
 from crugp.data.readers.rows import Rows
-from crugp.data.steps import GREGORIAN, Steps
 from crugp.data.unpack import File
 from crugp.errors import InputError
 from crugp.progress import progress
-
-log = logging.getLogger(__name__)
 
 _CREDIT_KEYS = ("credit", "source_credit", "institution", "acknowledgement", "license", "licence")
 
@@ -50,7 +47,7 @@ class NetCDFSource:
             names = listing(next(iter(datasets.values())).variables) or "none"
             raise InputError(
                 f"{origin}: no variable lies on longitudes and latitudes (it has: {names}). Name "
-                "the coordinates lon and lat, or give them the units degrees_east and degrees_north."
+                "the coordinates lon and lat, or give them CF units."
             )
 
     @classmethod
@@ -74,23 +71,16 @@ class NetCDFSource:
             for name, dataset in self._homes.items()
             if name not in serving and name not in dataset.coords
         ]
-        dated = [
-            name
-            for name in names
-            if any(
-                self._homes[name][t].ndim
-                for t in times.time_names(self._homes[name], self._homes[name][name])
-            )
-        ]
+        dated = [name for name in names if times.has_time_axis(self._homes[name], name)]
         return dated or names or list(self._homes)
 
     def field(self, name: str, select: Selection) -> Field:
-        parts = [
+        parts = (
             _field(dataset, name, select, origin)
             for origin, dataset in progress(self.datasets.items(), "Reading axes")
             if name in dataset.variables
-        ]
-        return replace(parts[0] if len(parts) == 1 else _joined(parts), origin=self.origin)
+        )
+        return replace(joined(parts), origin=self.origin)
 
 
 @dataclass(frozen=True)
@@ -121,22 +111,6 @@ class _Slabs:
                 f"{self.decoder.label} is damaged ({error}). Copy or download the file again."
             ) from None
         return self.decoder(slabs[0] if len(slabs) == 1 else np.concatenate(slabs))
-
-
-@dataclass(frozen=True)
-class _Chain:
-    """Reads steps that are spread over several files."""
-
-    parts: list[Field]
-    starts: Indices
-
-    def __call__(self, steps: Indices, window: Window) -> Floats:
-        owners = np.searchsorted(self.starts, steps, side="right") - 1
-        values = np.empty((len(steps), *(part.stop - part.start for part in window)))
-        for owner in np.unique(owners):
-            own = owners == owner
-            values[own] = self.parts[owner].read(steps[own] - self.starts[owner], window)
-        return values
 
 
 def _open(file: File) -> xr.Dataset:
@@ -172,6 +146,7 @@ def _mappable(dataset: xr.Dataset) -> list[str]:
         for name in frames
         if name not in placing
         and name not in dataset.dims
+        and not coordinates.is_coordinate(name, dataset.variables[name])
         and not attribute(dataset[name], "cf_role")
         and " since " not in attribute(dataset[name], "units")
     ]
@@ -276,36 +251,3 @@ def _selected(
         )
     dim = dim_of[found]
     return dataset if dim is None else dataset.isel({dim: np.flatnonzero(matches)})
-
-
-def _joined(parts: list[Field]) -> Field:
-    first, all_steps = parts[0], []
-    for part in parts:
-        if part.steps is None:
-            raise InputError(f"{part.origin} has no dates to join the files by. Give one file.")
-        all_steps.append(part.steps)
-        calendars = {
-            GREGORIAN if s.calendar == "standard" else s.calendar
-            for s in (part.steps, all_steps[0])
-        }
-        differences = {
-            "grid": not _same_layout(part.places, first.places),
-            "units": part.units != first.units,
-            "calendar": len(calendars) > 1,
-        }
-        for what, differs in differences.items():
-            if differs:
-                raise InputError(
-                    f"{part.origin} and {first.origin} differ in their {what}. Give files of one "
-                    "dataset."
-                )
-    starts = np.cumsum([0, *map(len, all_steps[:-1])])
-    return replace(first, steps=Steps.joined(all_steps), read=_Chain(parts, starts))
-
-
-def _same_layout(one: Grid | Points, other: Grid | Points) -> bool:
-    if isinstance(one, Grid) and isinstance(other, Grid):
-        pairs = (one.lon, other.lon), (one.lat, other.lat)
-        if not all(np.array_equal(a.index, b.index) for a, b in pairs):
-            return False
-    return same_places(one, other)

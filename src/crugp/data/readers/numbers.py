@@ -6,7 +6,11 @@ import pandas as pd
 from crugp.data.places import Floats
 from crugp.errors import InputError
 
-_MISSING = ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing", "m", "nd", "-", "--", "–", "—", ".", "?", "*", "\\n"]  # fmt: skip
+_MISSING = (
+    "", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "nil",
+    "missing", "m", "nd", "-", "--", "–", "—", ".", "?", "*", "\\n",
+)  # fmt: skip
+_ANGLE = r"""([-+]?)([\d.]+)\s*(?:[°º]\s*(?:([\d.]+)['′’]\s*(?:([\d.]+)["″”]?)?)?)?"""
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
@@ -53,12 +57,9 @@ def parse_degrees(cells: pd.Series, signs: str, mark: str | None, origin: str) -
     if pd.api.types.is_numeric_dtype(cells):
         return parse_numbers(cells, mark, origin)
     text = cells.astype(str).str.replace(",", ".").str.replace("[−–]", "-", regex=True)
-    if not text[~is_missing(cells)].str.contains(f"(?i)[°º{signs}]").any():
+    if not text[~is_missing(cells)].str.contains(f"(?i)[°º]|^[{signs}]|[{signs}]$").any():
         return parse_numbers(text, ".", origin)
-    parts = text.str.upper().str.extract(
-        rf"^([{signs}]?)\s*([-+]?)([\d.]+(?:E-\d+)?)\s*(?:[°º]\s*(?:([\d.]+)['′’]\s*(?:([\d.]+)[\"″”]?)?)?)?"
-        rf"\s*([{signs}]?)$"
-    )
+    parts = text.str.upper().str.extract(rf"^([{signs}]?)\s*{_ANGLE}\s*([{signs}]?)$")
     is_bad = parts[2].isna() & ~is_missing(cells)
     if is_bad.any():
         raise cell_error(cells, is_bad, origin, "is not in degrees. Write it as -12.5")
@@ -74,9 +75,8 @@ def cell_error(
     cells: pd.Series, is_bad: "pd.Series | np.ndarray", origin: str, fault: str
 ) -> InputError:
     first = int(np.argmax(is_bad))
-    return InputError(
-        f"{origin}, line {cells.index[first]}: {str(cells.iloc[first])!r} under {cells.name} {fault}."
-    )
+    line, cell = cells.index[first], str(cells.iloc[first])
+    return InputError(f"{origin}, line {line}: {cell!r} under {cells.name} {fault}.")
 
 
 def _with_decimal_point(

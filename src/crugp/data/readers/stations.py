@@ -149,7 +149,8 @@ def _read_station(file: File, dropped: Counter[str]) -> _Station:
 
     anomalies = values - normals
     is_checkable = has_value & (normals > -99) & (sds > -99)
-    is_kept = is_checkable & (np.abs(anomalies) <= OUTLIER_SDS * sds)
+    # Tenths of a degree often land exactly on the limit, which rounding must not decide.
+    is_kept = is_checkable & (np.abs(anomalies) <= OUTLIER_SDS * sds + 1e-9)
     dropped["without a normal or standard deviation"] += int((has_value & ~is_checkable).sum())
     dropped[f"beyond {OUTLIER_SDS:g} standard deviations"] += int((is_checkable & ~is_kept).sum())
     if not is_kept.any():

@@ -12,10 +12,11 @@ from crugp.data.field import Field, Selection, UnknownDimensionError, find_name,
 from crugp.data.fills import Decoder
 from crugp.data.places import TOLERANCE, Floats, Indices
 from crugp.data.readers import columns, numbers
+from crugp.data.readers.date_columns import date_texts
 from crugp.data.readers.dates import parse_dates
 from crugp.data.readers.delimited import read_cells
 from crugp.data.readers.rows import Rows
-from crugp.data.steps import MONTH_NAMES, Steps
+from crugp.data.steps import Steps
 from crugp.data.unpack import File
 from crugp.errors import InputError
 
@@ -35,7 +36,7 @@ class TableSource:
         if cells.columns.has_duplicates:
             twice = cells.columns[cells.columns.duplicated()][0]
             raise InputError(f"{origin}: two columns are headed {twice}. Rename one.")
-        self.roles = {name: columns.role_of(name) for name in cells}
+        self.roles = _roles(cells)
         self.lon, self.lat = self._coordinate("lon", "x"), self._coordinate("lat", "y")
         self.units = {name: columns.split_units(name)[1] for name in cells}
         if len(cells) and re.match("deg|°", str(cells[self.lon].iloc[0]), re.IGNORECASE):
@@ -76,7 +77,7 @@ class TableSource:
 
     def candidates(self) -> list[str]:
         """Columns with no other job; failing those, ones such as elevation that may have none."""
-        for roles in ([None], ["aside", "level"], ["time", "observation_error", "counts"]):
+        for roles in ([None], ["aside", "level"], ["observation_error", "counts"]):
             if names := [name for name in self._numeric if self.roles[name] in roles]:
                 return names
         return []
@@ -91,17 +92,15 @@ class TableSource:
                 fault = "is no longitude" if signs == "EW" else "is a latitude beyond 90°"
                 mend = "Check that the coordinates are in degrees, and are not swapped"
                 raise numbers.cell_error(cells[name], beyond, self.origin, f"{fault}. {mend}")
-            if columns.counts_backwards(f"{columns.split_units(name)[0]} {self.units[name]}"):
-                if not cells[name].astype(str).str.contains(f"(?i)[{signs}]").any():
-                    log.info(
-                        "%s: %s counts west or south, so its sign is turned.", self.origin, name
-                    )
-                    degrees = -degrees
+            heading = f"{columns.split_units(name)[0]} {self.units[name]}"
+            if columns.counts_backwards(heading) and numbers.is_numeric(cells[name]):
+                log.info("%s: %s counts west or south, so its sign is turned.", self.origin, name)
+                degrees = -degrees
             both.append(degrees)
         return both[0], both[1]
 
     def field(self, name: str, select: Selection) -> Field:
-        key = repr((select, self._time_column(name)))
+        key = repr(select)
         if key not in self._arranged:
             self._arranged[key] = self._arrange(self._selected(select), name)
         cells, rows = self._arranged[key]
@@ -153,7 +152,7 @@ class TableSource:
 
     def _arrange(self, cells: pd.DataFrame, variable: str) -> tuple[pd.DataFrame, Rows]:
         lon, lat = self.positions(cells)
-        texts = self._date_texts(cells, variable)
+        texts = date_texts(cells, self.roles, self.origin)
         usable = np.isfinite(lon) & np.isfinite(lat)
         if texts is not None:
             usable &= texts.notna().to_numpy()
@@ -195,41 +194,17 @@ class TableSource:
                 return pd.factorize(cells[name], sort=True)[0]
         return None
 
-    def _time_column(self, variable: str) -> str | None:
-        """A column headed T is time only if something else holds the values."""
-        return next((name for name in self.named("time") if name != variable), None)
 
-    def _date_texts(self, cells: pd.DataFrame, variable: str) -> pd.Series | None:
-        def text(name: str | None) -> pd.Series | None:
-            if name is None or numbers.is_missing(cells[name]).all():
-                return None
-            spelled = cells[name].astype(str).mask(numbers.is_missing(cells[name]))
-            return spelled.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
-
-        date, year, month, day, hour = (
-            text(next(iter(self.named(role)), None))
-            for role in ("date", "year", "month", "day", "hour")
-        )
-        time = text(self._time_column(variable))
-        clock = None if hour is None else hour + ":00"
-        if time is not None and time.dropna().str.fullmatch(r"\d\d?:\d\d.*").all():
-            clock, time = time, None
-        if date is None and year is not None:
-            if month is None:
-                return year if time is None or self._time_column(variable) in ("t", "T") else time
-            names = {name.lower(): str(n) for n, name in enumerate(MONTH_NAMES, start=1)}
-            date = year.str.zfill(4) + "-" + month.str[:3].str.lower().replace(names)
-            if day is None:
-                return month if month.str.contains(r"\d{4}").any() else date
-            date = date + "-" + day
-        if date is None:
-            date = next((each for each in (time, month, day) if each is not None), None)
-            if date is not None and date is not time and not date.str.contains(r"\d{4}").any():
-                raise InputError(
-                    f"{self.origin}: it has a {date.name} column but no year. Add a year column, "
-                    "or remove that one."
-                )
-            return date
-        if clock is None or date.str.contains(":").any():
-            return date
-        return date + (" " + clock).fillna("")
+def _roles(cells: pd.DataFrame) -> dict[str, str | None]:
+    """Some headings name a part of a date in one table and a measurement in another."""
+    roles = {name: columns.role_of(name) for name in cells}
+    for name in roles:
+        word = columns.split_units(name)[0].lower()
+        if word in ("mm", "dd") and "year" not in roles.values():
+            roles[name] = None
+        if (
+            word == "t"
+            and not cells[name].astype(str).str.match(r"\d{4}|\d\d?[-/.]\d\d?[-/.]\d").all()
+        ):
+            roles[name] = None
+    return roles

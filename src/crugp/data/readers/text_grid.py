@@ -40,7 +40,7 @@ class TextGridSource:
             raise UnknownDimensionError(f"{self.origin}: it has no {key}. Drop `select`.", key)
         grid = Grid.of(np.arange(-177.5, 180, 5), np.arange(87.5, -90, -5), self.origin)
         steps = Steps.of_months(self.months)
-        return Field(self.origin, name, grid, steps, self._read, "K", "temperature anomaly")
+        return Field(self.origin, name, grid, steps, self._read, "K", "temperature anomaly", True)
 
     def _read(self, steps: Indices, window: Window) -> Floats:
         return self.values[steps, window[0], window[1]]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from crugp.data.fills import Decoder
 from crugp.data.places import Floats
-from crugp.data.readers.coordinates import attribute, bounds_of
+from crugp.data.readers.coordinates import attribute, bounds_name, bounds_of
 from crugp.data.readers.dates import days_of_months, parse_dates
 from crugp.data.steps import GREGORIAN, UNITS, Steps
 from crugp.errors import InputError
@@ -42,6 +42,8 @@ def time_names(dataset: xr.Dataset, variable: xr.DataArray) -> list[str]:
         other = dataset.variables[name]
         return (
             attribute(other, "standard_name") != "forecast_reference_time",
+            _is_dated(other) and other.ndim == 1 and bool(bounds_name(dataset, name)),
+            _is_dated(other) and name in variable.dims,
             other.size > 1,
             _is_dated(other),
             attribute(other, "standard_name") == "time",
@@ -65,6 +67,10 @@ def time_names(dataset: xr.Dataset, variable: xr.DataArray) -> list[str]:
     return [str(name) for name in sorted(names, key=merit, reverse=True)]
 
 
+def has_time_axis(dataset: xr.Dataset, name: str) -> bool:
+    return any(dataset[time].ndim for time in time_names(dataset, dataset[name]))
+
+
 def read_steps(dataset: xr.Dataset, name: str, origin: str) -> Steps | None:
     """Decode a time variable. A lone stamp that is no date, such as a dummy 0, gives None."""
     time = dataset.variables[name]
@@ -85,7 +91,7 @@ def read_steps(dataset: xr.Dataset, name: str, origin: str) -> Steps | None:
     except (ValueError, OverflowError, TypeError) as error:
         units = attribute(time, "units")
         if len(stamps) == 1:
-            log.info("%s: %s (units %r) is no date, so the field has none.", origin, name, units)
+            log.warning("%s: %s (units %r) is no date, so the field has none.", origin, name, units)
             return None
         reason = f"units {units!r}" + ("" if isinstance(error, InputError) else f": {error}")
         raise InputError(
@@ -113,6 +119,7 @@ def _decode(stamps: np.ndarray, bounds: np.ndarray | None, time: xr.Variable, la
     calendar = attribute(time, "calendar").lower()
     calendar = _CALENDARS.get(calendar, calendar)
     units = attribute(time, "units")
+    name_and_units = f"{label.rpartition(': ')[2]} {units}".lower()
     to_days: Callable[[np.ndarray], Floats]
     if stamps.dtype.kind == "M":
         calendar, to_days = GREGORIAN, _days_of_datetime64
@@ -122,13 +129,11 @@ def _decode(stamps: np.ndarray, bounds: np.ndarray | None, time: xr.Variable, la
         to_days = _days_since(units, calendar)
     elif re.fullmatch(r"(sec|second|minute|hour|day|month)s?", units, re.IGNORECASE):
         raise ValueError("they have no starting date")
+    elif stamps.dtype.kind == "f" and stamps.min() < 1000 and "year" not in name_and_units:
+        raise ValueError("they count steps, not years")
+    elif stamps.dtype.kind == "f" and bounds is not None and stamps.max() < 10_000:
+        to_days = _days_since("years since 0000-01-01", calendar)
     else:
-        if (
-            stamps.dtype.kind == "f"
-            and stamps.min() < 1000
-            and "year" not in (label + units).lower()
-        ):
-            raise ValueError("they count steps, not years")
         steps = parse_dates(stamps.astype(str).tolist(), label, spreadsheet=False)
         log.info("%s has no CF units; reading it as %s.", label, steps.span)
         return steps

@@ -1,0 +1,113 @@
+"""CRUTEM station files, their archives, and the Met Office's text grids."""
+
+import gzip
+import io
+import shutil
+import tarfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from crugp.data import limits
+from crugp.data.readers.stations import station_anomalies
+from crugp.errors import InputError
+
+JULY = {"years": 2000, "months": 7}
+
+
+def station(lat, west, value, normal=10.0, codes=""):
+    return (
+        f"Number= 1\nName= TROMSØ\nLat= {lat}\nLong= {west}\n"
+        f"Normals={f' {normal}' * 12}\nStandard deviations={' 1.0' * 12}\n"
+        f"Obs:\n1999{' -99.0' * 12}{codes}\n2000{f' {value}' * 12}{codes}\n"
+    )
+
+
+@pytest.fixture
+def folder():
+    stations = [
+        station(52, 3, 11),
+        station(50, 5, 12, codes=" 501" * 12),  # on the cell's south-west corner
+        station(53, 2, 15.1),  # an outlier
+        station(-30, -150, 9),
+        station(52, 3, 11, normal=-99.0),
+        station(-99.9, -199.9, 11),
+    ]
+    Path("stations/01").mkdir(parents=True)
+    for number, text in enumerate(stations):
+        Path(f"stations/01/{number}").write_text(text, encoding="latin-1")
+    return "stations"
+
+
+@pytest.mark.parametrize("packing", [None, "zip", "tar", "gztar", "bztar"])
+def test_cell_means_and_counts(folder, read, caplog, packing):
+    result = read(shutil.make_archive("packed", packing, folder) if packing else folder, **JULY)
+    cells = result.isel(time=0).stack(cell=("lat", "lon")).dropna("cell", subset=["observed"])
+    assert cells["cell"].values.tolist() == [(-27.5, 152.5), (52.5, -2.5)]
+    assert_array_equal(cells["observed"], [-1, 1.5])
+    assert_array_equal(cells["counts"], [1, 2])
+    for note in ("3 of 6", "1 without normals", "1 without a position", "12 beyond 5 standard"):
+        assert note in caplog.text
+
+
+def test_other_cells_and_ungridded_stations(folder, read):
+    result = read(folder, grid=2, region="-6,0,50,54", **JULY)
+    assert_array_equal(result["observed"][0], [[2, np.nan, np.nan], [np.nan, 1, np.nan]])
+    anomalies = station_anomalies(folder).sel(time="2000-07-01")
+    assert_array_equal(anomalies, [-1, 2, 1])
+    assert_array_equal(anomalies["lon"], [150, -5, -3])
+
+
+@pytest.mark.parametrize("name", ["../outside", "/outside", "a/../../outside", "..\\outside"])
+def test_a_member_that_escapes_is_refused(read, name):
+    content = station(0, 0, 11).encode()
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.writestr(name, content)
+    with tarfile.open("a.tar", "w") as archive:
+        member = tarfile.TarInfo(name)
+        member.size = len(content)
+        archive.addfile(member, io.BytesIO(content))
+    for path in ("a.zip", "a.tar"):
+        with pytest.raises(InputError, match="escapes"):
+            read(path)
+
+
+@pytest.mark.parametrize(("packing", "keep"), [("zip", 500), ("gztar", 400), ("tar", 6144)])
+def test_a_truncated_archive_is_refused(folder, read, packing, keep):
+    path = Path(shutil.make_archive("packed", packing, folder))
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(InputError, match="truncated"):
+        read(path)
+
+
+def test_unpacked_size_is_limited(folder, read, monkeypatch):
+    monkeypatch.setattr(limits, "TEXT_BYTES", 1000)
+    Path("a.csv.gz").write_bytes(gzip.compress(b"lon,lat,v\n" * 1000))
+    for path in ("a.csv.gz", shutil.make_archive("packed", "zip", folder)):
+        with pytest.raises(InputError, match=r"unpacked size.*over the limit"):
+            read(path)
+
+
+def test_text_grids_run_north_to_south(read):
+    values = np.full((36, 72), -1e30)
+    values[0, 0], values[35, 1] = 1.5, -2.5
+    rows = "".join("".join(f"{value:10.3e}" for value in row) + "\n" for row in values)
+    text = "".join(f" 2000 {month} 1 36 rows 72 columns\n{rows}" for month in (6, 7))
+    Path("grid.txt").write_text(text)
+    observed = read("grid.txt", **JULY)["observed"][0]
+    assert observed.count() == 2
+    assert observed.sel(lon=-177.5, lat=87.5) == 1.5
+    assert observed.sel(lon=-172.5, lat=-87.5) == -2.5
+    Path("grid.txt").write_text(text[:-2000])
+    with pytest.raises(InputError, match="line 38"):
+        read("grid.txt")
+
+
+def test_the_real_stations_give_the_rebuilt_grid(reference, read):
+    result = read(reference / "crutem/crutem3_stations.tar.gz", years="1850-2011", monthly=True)
+    with xr.open_dataset(reference / "crutem/crutem3_rebuilt.nc") as rebuilt:
+        assert_allclose(result["observed"][:1937], rebuilt["temp"][:, 0], rtol=0, atol=2e-6)
