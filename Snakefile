@@ -1,2 +1,29 @@
-# The workflow lives in workflow/, which is also what an installed `crugp run` starts.
-include: "workflow/Snakefile"
+from snakemake.utils import min_version
+
+min_version("9.20")
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/data.smk"
+include: "workflow/rules/inference.smk"
+include: "workflow/rules/products.smk"
+include: "workflow/rules/study.smk"
+
+
+rule all:
+    """The analyses that `run` names."""
+    default_target: True
+    input:
+        expand("results/{analysis}/report.html", analysis=CONFIG.run),
+
+
+rule paper:
+    """Every figure and table of the paper."""
+    input:
+        "results/paper/report.html",
+        rules.theory.input,
+        rules.simulation.input,
+
+
+onstart:
+    hold_lock()

@@ -44,7 +44,7 @@ def sha256(path: Path) -> str:
 
 
 def bundled(relative: str) -> Path:
-    """Find `workflow`, `config` or `data/example`: in the checkout, or else inside the wheel."""
+    """Find the workflow, its config or the example: in the checkout, or else inside the wheel."""
     package = Path(__file__).parent
     in_wheel = package / "_bundled"
     return (in_wheel if in_wheel.is_dir() else package.parents[1]) / relative

@@ -23,7 +23,9 @@ def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int
         copy = Path(folder, "config.json")
         copy.write_text(json.dumps(given), encoding="ascii")
         command = [sys.executable, "-m", "snakemake", "--configfile", str(copy)]
-        command += ["--snakefile", str(bundled("workflow") / "Snakefile"), "--cores", str(cores)]
+        command += ["--snakefile", str(bundled("Snakefile"))]
+        command += ["--workflow-profile", str(bundled("workflow/profiles/default"))]
+        command += ["--cores", str(cores)]
         with subprocess.Popen([*command, *arguments]) as snakemake:
             try:
                 return snakemake.wait()
