@@ -91,13 +91,13 @@ class Fitted:
 
     def members(self, points: Array, settings: Analysis) -> Array:
         rng = np.random.default_rng([settings.seed, self.step.key, 2**31])
-        targets, latent = self.step.data.sites.exact(points), settings.predict == "latent"
+        latent = settings.predict == "latent"
         if not self.chains:
-            return simulate(self._kriging, targets, settings.members, rng, latent=latent)
+            return simulate(self._kriging, points, settings.members, rng, latent=latent)
         draws = np.resize(rng.permutation(len(self._posterior.z)), settings.members)
         krigings = self._posterior.krigings(draws, "members")
         return np.vstack(
-            [simulate(kriging, targets, 1, rng, latent=latent) for kriging in krigings]
+            [simulate(kriging, points, 1, rng, latent=latent) for kriging in krigings]
         )
 
     def area_means(self, areas: Areas, field: Array, settings: Analysis) -> Array:

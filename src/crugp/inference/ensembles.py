@@ -24,9 +24,10 @@ def joint_prior(kriging: Kriging, targets: Sites) -> Observations:
 
 
 def simulate(
-    kriging: Kriging, targets: Sites, members: int, rng: np.random.Generator, *, latent: bool
+    kriging: Kriging, points: Array, members: int, rng: np.random.Generator, *, latent: bool
 ) -> Array:
     """Members shaped (member, target): the estimate plus the kriging error of a simulated world."""
+    targets = kriging.data.sites.exact(points)
     joint, size = joint_prior(kriging, targets), len(kriging.data)
     model, smooth = kriging.model, kriging.parameters._replace(nugget=0.0)
     white = rng.standard_normal((len(joint), members))

@@ -1,0 +1,33 @@
+name: crugp
+channels:
+  - conda-forge
+  - bioconda
+dependencies:
+  - python>=3.11
+  - arviz-stats>=0.8
+  - cartopy>=0.24
+  - cf_xarray>=0.10
+  - cftime>=1.6
+  - dask-core>=2025.1
+  - distributed>=2025.1
+  - jax>=0.10
+  - jinja2>=3.1
+  - matplotlib-base>=3.9
+  - netcdf4>=1.7
+  - numba>=0.61
+  - numpy>=2.0
+  - numpyro>=0.20
+  - pandas>=2.2
+  - pillow>=10
+  - pooch>=1.8
+  - pydantic>=2.9
+  - pyproj>=3.6
+  - pyyaml>=6
+  - scipy>=1.15
+  - snakemake-minimal>=9.20
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - xarray>=2025.1
+  - pip
+  - pip:
+      - --editable .

@@ -1,0 +1,34 @@
+"""Small simulated inputs, and a CF checker, for tests of whole runs."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pandas as pd
+import xarray as xr
+
+TRUE = {"tau2": 1.0, "beta": 8e-4, "nugget": 0.05}
+
+
+def monthly_field(months=1, seen=0.5, seed=0, box=(0, 50, 40, 75)):
+    """Independent months from 2001 on a 5° grid: what is seen of them, and all of them."""
+    rng, points = np.random.default_rng(seed), oracle.grid(*box)
+    lon, lat = (np.unique(axis) for axis in points.T)
+    values = [oracle.simulate("exponential", points, *TRUE.values(), rng) for _ in range(months)]
+    time = pd.date_range("2001-01-01", periods=months, freq="MS") + pd.Timedelta(days=14)
+    whole = xr.DataArray(
+        np.reshape(values, (months, len(lat), len(lon))),
+        {"time": time, "lat": lat, "lon": lon},
+        name="anomaly",
+        attrs={"units": "K"},
+    )
+    return whole.where(rng.random(whole.shape) < seen), whole
+
+
+def assert_cf(*paths):
+    checker = Path(sys.executable).with_name("compliance-checker")
+    command = [checker, "--test", "cf:1.8", "--criteria", "normal", *paths]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stdout
