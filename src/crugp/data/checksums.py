@@ -1,6 +1,7 @@
 """The SHA-256 of a source, remembered for large files so that each is read for it once."""
 
 import hashlib
+import logging
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 from crugp.errors import InputError
 from crugp.files import atomic, sha256
 from crugp.progress import progress
+
+log = logging.getLogger(__name__)
 
 _QUICK_BYTES = 64 * 2**20
 
@@ -29,6 +32,8 @@ def _remembered_sha256(path: Path) -> str:
     note = cache / "crugp" / "sha256" / hashlib.sha256(os.fsencode(identity)).hexdigest()
     with suppress(OSError):
         return note.read_text(encoding="ascii")
+    if status.st_size > 10**9:
+        log.info("Taking the SHA-256 of %s, once for as long as it is unchanged.", path)
     digest = sha256(path)
     with suppress(OSError, InputError), atomic(note) as scratch:  # a read-only home only costs time
         scratch.write_text(digest, encoding="ascii")

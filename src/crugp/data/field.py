@@ -27,6 +27,7 @@ class Field:
     long_name: str = ""
     is_anomaly: bool = False
     counts: "Field | None" = None
+    close: Callable[[], None] | None = None  # frees an open file, which `read` opens again
 
 
 class UnknownDimensionError(InputError):

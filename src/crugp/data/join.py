@@ -1,7 +1,7 @@
 """Join the fields of several files along time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,29 +14,33 @@ from crugp.errors import InputError
 def joined(parts: Iterator[Field]) -> Field:
     """Takes the parts one by one, as a thousand copies of a large grid would not fit in memory."""
     first = next(parts)
-    reads, all_steps = [first.read], []
+    kept = [first]
     for part in parts:
         _check_alike(part, first)
-        reads.append(part.read)
-        all_steps.append(_steps_of(part))
-    if not all_steps:
+        kept.append(replace(part, places=first.places))
+    if len(kept) == 1:
         return first
-    all_steps.insert(0, _steps_of(first))
-    starts = np.cumsum([0, *map(len, all_steps[:-1])])
-    return replace(first, steps=Steps.joined(all_steps), read=_Chain(reads, starts))
+    all_steps = [_steps_of(part) for part in kept]
+    return replace(first, steps=Steps.joined(all_steps), read=_Chain(kept))
 
 
-@dataclass(frozen=True)
 class _Chain:
-    reads: list[Callable[[Indices, Window], Floats]]
-    starts: Indices
+    """Reads each step from its own file, and closes a file on leaving it to free its cache."""
+
+    def __init__(self, parts: list[Field]) -> None:
+        self.parts, self.current = parts, parts[0]
+        self.starts = np.cumsum([0, *(len(_steps_of(part)) for part in parts[:-1])])
 
     def __call__(self, steps: Indices, window: Window) -> Floats:
         owners = np.searchsorted(self.starts, steps, side="right") - 1
-        values = np.empty((len(steps), *(part.stop - part.start for part in window)))
+        values = np.empty((len(steps), *(span.stop - span.start for span in window)))
         for owner in np.unique(owners):
+            previous, part = self.current, self.parts[owner]
+            self.current = part
+            if previous is not part and previous.close:
+                previous.close()
             own = owners == owner
-            values[own] = self.reads[owner](steps[own] - self.starts[owner], window)
+            values[own] = part.read(steps[own] - self.starts[owner], window)
         return values
 
 

@@ -1,6 +1,7 @@
 """The CF layout of observations and targets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -52,7 +53,35 @@ def time_coordinates(periods: Sequence[Period], calendar: str) -> xr.Dataset:
     )
 
 
-def layer_attributes(name: str, units: str, long_name: str) -> dict[str, str]:
+def observation_dataset(
+    layers: Mapping[str, Any],
+    places: Grid | Points,
+    truth_points: Points | None,
+    units: str,
+    long_name: str,
+) -> xr.Dataset:
+    """Lay out arrays of (period, place), lazy or not. Dates, if any, are for the caller to add."""
+    result = place_coordinates(places)
+    if truth_points:
+        result.update(place_coordinates(truth_points, prefix="truth_"))
+    dims = ("time", "lat", "lon") if isinstance(places, Grid) else ("time", "point")
+    for name, values in layers.items():
+        attrs = _layer_attributes(name, units, long_name)
+        if name == "truth":
+            result[name] = ("time", "truth_point"), values, attrs
+        else:
+            result[name] = dims, values.reshape(-1, *places.shape), attrs
+    if truth_points or isinstance(places, Points):
+        # CF checkers let time come before a list of points only if it is the record dimension.
+        result.encoding["unlimited_dims"] = {"time"}
+    return result.assign_attrs(
+        Conventions="CF-1.8",
+        title=f"{long_name}, prepared for interpolation",
+        history="Prepared by crugp",
+    )
+
+
+def _layer_attributes(name: str, units: str, long_name: str) -> dict[str, str]:
     long_name, units = {
         "observed": (long_name, units),
         "truth": (f"{long_name}, held out", units),

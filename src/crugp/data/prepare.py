@@ -14,10 +14,10 @@ from crugp.data.averages import Layers
 from crugp.data.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
 from crugp.data.checksums import checksum
 from crugp.data.field import Field, Source
-from crugp.data.periods import Season
-from crugp.data.places import Floats, Grid, Points, resolve_region
+from crugp.data.holdout import read_holdout
+from crugp.data.places import Floats, Points, resolve_region
 from crugp.data.recipe import Recipe
-from crugp.data.record import BATCH_VALUES, Record
+from crugp.data.record import BATCH_VALUES
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -52,50 +52,29 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
         raise InputError("`thin` and `holdout` both give values to score on. Set only one.")
     recipe = Recipe(field, sources.companion_fields(source, field, settings), settings)
     periods, places, extent = recipe.plan.periods, recipe.places, recipe.extent
-    length = max(BATCH_VALUES // max(recipe.record.size, recipe.size("observed")), 1)
-    layers: dict[str, Any]
-    if len(periods) == 1 or len(periods) * max(map(recipe.size, recipe.names)) <= LOADED_VALUES:
-        blocks = [recipe.make(periods[i : i + length]) for i in range(0, len(periods), length)]
+    if len(periods) > 1 and len(periods) * max(map(recipe.size, recipe.names)) > LOADED_VALUES:
+        layers = _lazy_layers(recipe)
+        sample = recipe.make([periods[len(periods) // 2], periods[-1]])["observed"]
+    else:
+        blocks = [recipe.make(periods[block]) for block in _blocks(recipe)]
         layers = {name: np.concatenate([block[name] for block in blocks]) for name in recipe.names}
         sample = layers["observed"]
-        is_seen = np.isfinite(sample).any(axis=0)
-        if len(periods) == 1 and not is_seen.any():
+        seen = np.flatnonzero(np.isfinite(sample).any(axis=0))
+        if len(periods) == 1 and not len(seen):
             raise recipe.why_empty()
-        if isinstance(places, Points) and is_seen.any() and not settings.thin:
-            layers = {name: values[:, is_seen] for name, values in layers.items()}
-            places = places.take(np.flatnonzero(is_seen))
+        if isinstance(places, Points) and len(seen) and not settings.thin:
+            layers = {name: values[:, seen] for name, values in layers.items()}
+            places = places.take(seen)
             extent = places.extent
-    else:
-        layers = _lazy_layers(recipe, length)
-        sample = recipe.make([periods[len(periods) // 2], periods[-1]])["observed"]
 
     truth_points = recipe.truth_points
     if settings.holdout:
-        truth_points, layers["truth"] = _holdout(settings.holdout, field, recipe)
-    long_name = field.long_name or field.name.replace("_", " ")
-    if settings.baseline:
-        long_name += "" if "anom" in long_name.lower() else " anomaly"
-        long_name += " from {}–{}".format(*settings.baseline)
-
-    result = layout.place_coordinates(places)
+        truth_points, layers["truth"] = read_holdout(settings.holdout, field, recipe.plan, settings)
+    long_name = _long_name(field, settings.baseline)
+    result = layout.observation_dataset(layers, places, truth_points, field.units, long_name)
     if field.steps:
         result.update(layout.time_coordinates(periods, field.steps.calendar))
-    if truth_points:
-        result.update(layout.place_coordinates(truth_points, prefix="truth_"))
-    dims = ("time", "lat", "lon") if isinstance(places, Grid) else ("time", "point")
-    for name, values in layers.items():
-        attrs = layout.layer_attributes(name, field.units, long_name)
-        if name == "truth":
-            result[name] = ("time", "truth_point"), values, attrs
-        else:
-            result[name] = dims, values.reshape(-1, *places.shape), attrs
-    if truth_points or isinstance(places, Points):
-        # CF checkers let time come before a list of points only if it is the record dimension.
-        result.encoding["unlimited_dims"] = {"time"}
     return result.assign_attrs(
-        Conventions="CF-1.8",
-        title=f"{long_name}, prepared for interpolation",
-        history="Prepared by crugp",
         period=recipe.plan.label,
         cell_size=float(settings.grid or places.cell_size),
         is_anomaly=np.int32(bool(settings.baseline) or _holds_anomalies(field, sample)),
@@ -103,48 +82,37 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     )
 
 
-def _lazy_layers(recipe: Recipe, length: int) -> dict[str, Any]:
+def _blocks(recipe: Recipe) -> list[slice]:
+    """Runs of periods that are few enough to make at once."""
+    count = len(recipe.plan.periods)
+    length = max(BATCH_VALUES // max(recipe.record.size, recipe.size("observed")), 1)
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def _lazy_layers(recipe: Recipe) -> dict[str, Any]:
     import dask
     import dask.array
 
-    periods = recipe.plan.periods
     shared = dask.delayed(recipe, traverse=False)
     pieces: dict[str, list[dask.array.Array]] = {name: [] for name in recipe.names}
-    for start in range(0, len(periods), length):
-        stop = min(start + length, len(periods))
-        block = dask.delayed(_make_block)(shared, start, stop)
+    for block in _blocks(recipe):
+        layers = dask.delayed(_make_block)(shared, block)
         for name, parts in pieces.items():
-            shape = stop - start, recipe.size(name)
-            parts.append(dask.array.from_delayed(block[name], shape, float))
+            shape = block.stop - block.start, recipe.size(name)
+            parts.append(dask.array.from_delayed(layers[name], shape, float))
     return {name: dask.array.concatenate(parts) for name, parts in pieces.items()}
 
 
-def _make_block(recipe: Recipe, start: int, stop: int) -> Layers:
-    return recipe.make(recipe.plan.periods[start:stop])
+def _make_block(recipe: Recipe, block: slice) -> Layers:
+    return recipe.make(recipe.plan.periods[block])
 
 
-def _holdout(path: str, field: Field, recipe: Recipe) -> tuple[Points, Floats]:
-    """Held-out values over the same periods. They are in the map's units, so take no baseline."""
-    settings, plan = recipe.settings, recipe.plan
-    source = sources.open_source(path, settings)
-    wanted = field.name if field.name in source.variables() else None
-    held = source.field(sources.choose_variable(source, wanted, "its value column"), {})
-    record = Record(held, {}, resolve_region(settings.region) if settings.region else None, False)
-    if held.steps is None or (plan.season is None and len(held.steps) == 1):
-        if len(plan.periods) > 1:
-            raise InputError(f"{path}: a series needs dated `holdout` values. Add a date column.")
-        values = record.read(np.zeros(1, np.intp))
-    elif plan.season is None:
-        raise InputError(f"{path} has several dates, and {field.origin} has none. Keep one.")
-    else:
-        season = Season(held.steps, plan.season.months)
-        periods = season.periods(plan.years, settings.monthly)
-        needed = [period.needed(settings.min_fraction) for period in periods]
-        values = record.means([period.steps for period in periods], needed)["observed"]
-    seen = np.flatnonzero(np.isfinite(values).any(axis=0))
-    if not len(seen):
-        raise InputError(f"{path}: no `holdout` value lies in the region and period. Check both.")
-    return record.cut.places.points().take(seen), values[:, seen]
+def _long_name(field: Field, baseline: tuple[int, int] | None) -> str:
+    name = field.long_name or field.name.replace("_", " ")
+    if baseline is None:
+        return name
+    anomaly = name if "anom" in name.lower() else f"{name} anomaly"
+    return f"{anomaly} from {baseline[0]}–{baseline[1]}"
 
 
 def _holds_anomalies(field: Field, sample: Floats) -> bool:

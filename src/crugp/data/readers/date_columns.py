@@ -34,7 +34,7 @@ def date_texts(
     date = _whole_date(parts, origin)
     if date is None or clock is None:
         return date
-    has_day = date.str.fullmatch(r"\d{8}|\d+[-/.]\d+[-/.]\d+")
+    has_day = date.str.fullmatch(r"\d{8}|\d+[-/.]\d+[-/.]\d+", na=False)
     return date.mask(has_day, date + (" " + clock).fillna(""))
 
 

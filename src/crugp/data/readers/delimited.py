@@ -45,7 +45,7 @@ def read_cells(file: File) -> pd.DataFrame:
             short.append(line)
             row += [""] * (width - len(row))
         lines.append(line)
-        rows.append(row)
+        rows.append(tuple(row))  # the garbage collector soon stops visiting tuples
     while rows and _is_footer(rows[-1]):
         rows.pop()
         log.info("%s: line %d is taken as a footer.", file.origin, lines.pop())
@@ -69,11 +69,12 @@ def read_cells(file: File) -> pd.DataFrame:
 
 def _is_comment(row: list[str], width: int) -> bool:
     """A station called #12, or a spreadsheet's #DIV/0!, does not make a row a comment."""
-    is_cell = len(row) == width and re.fullmatch(r"#(\d+|N/A|[A-Z/0]+[!?])", row[0])
-    return row[0].startswith("#") and not is_cell
+    return row[0].startswith("#") and not (
+        len(row) == width and re.fullmatch(r"#(\d+|N/A|[A-Z/0]+[!?])", row[0])
+    )
 
 
-def _is_footer(row: list[str]) -> bool:
+def _is_footer(row: tuple[str, ...]) -> bool:
     """A footnote has words in its first cell and nothing in the others; a total says so."""
     if not "".join(row[1:]).strip():
         return bool(re.search(r"[^\W\d]{3}|```", row[0]))

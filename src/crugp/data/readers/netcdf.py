@@ -76,11 +76,11 @@ class NetCDFSource:
 
     def field(self, name: str, select: Selection) -> Field:
         parts = (
-            _field(dataset, name, select, origin)
+            replace(_field(dataset, name, select, origin), close=dataset.close)
             for origin, dataset in progress(self.datasets.items(), "Reading axes")
             if name in dataset.variables
         )
-        return replace(joined(parts), origin=self.origin)
+        return replace(joined(parts), origin=self.origin, close=None)
 
 
 @dataclass(frozen=True)

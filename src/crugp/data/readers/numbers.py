@@ -21,7 +21,7 @@ def is_numeric(cells: pd.Series) -> bool:
     """Whether the column is meant as numbers, though a cell or two may be wrong."""
     if pd.api.types.is_numeric_dtype(cells):
         return not pd.api.types.is_bool_dtype(cells)
-    present = cells[~is_missing(cells)].astype(str)
+    present = cells[~is_missing(cells)].head(10_000).astype(str)
     return bool(
         present.str.fullmatch(r"[-+−–]?[\d.,'’ \xa0\u202f]+([eEdD][-+]?\d+)?").mean() >= 0.5
     )
