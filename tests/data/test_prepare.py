@@ -106,12 +106,13 @@ def test_holdout(field, read):
 
 
 def test_a_long_series_is_lazy_and_the_same(field, read, monkeypatch):
-    field.to_netcdf("f.nc")
+    field.isel(time=slice(17)).to_netcdf("f1.nc")
+    field.isel(time=slice(17, None)).to_netcdf("f2.nc")
     keys = {"years": "2009-2011", "monthly": True, "baseline": "2009-2010", "grid": 60, "thin": 40}
-    loaded = read("f.nc", **keys)
+    loaded = read("f?.nc", **keys)
     monkeypatch.setattr(prepare, "LOADED_VALUES", 0)
     monkeypatch.setattr(prepare, "BATCH_VALUES", 72 * 5)
-    lazy = read("f.nc", **keys)
+    lazy = read("f?.nc", **keys)
     assert max(lazy["observed"].chunks[0]) == 5
     pickle.loads(pickle.dumps(lazy)).to_netcdf("out.nc")
     with xr.open_dataset("out.nc", decode_times=False) as written:

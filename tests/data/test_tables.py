@@ -118,6 +118,11 @@ def test_bad_tables(read_table, table, message):
         read_table(table)
 
 
+def test_a_negative_fill_among_values_that_are_never_negative(read_table):
+    result = read_table("lon,lat,rain\n0,0,-99\n0,1,0\n0,2,4000\n")
+    assert_array_equal(result["observed"], [[0, 4000]])
+
+
 def test_thousands_and_decimal_commas(read_table):
     result = read_table("lon;lat;v\n0,5;0;1.234,5\n1,5;0;1,234\n")
     assert_array_equal(result["observed"], [[1234.5, 1.234]])

@@ -98,6 +98,8 @@ class Decoder:
             low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
             fill = next((end for end in (low, high) if _is_fill(end, values)), None)
             if fill is None:
+                if _is_among(low, _LOW_SUSPECTS):
+                    self._warn(f"{low:g} is kept as a value. If it means missing, mark it so")
                 return
             values[np.abs(values) >= _HUGE if abs(fill) >= _HUGE else values == fill] = np.nan
             self._warn_of_fill(fill)
@@ -111,17 +113,18 @@ class Decoder:
             log.warning("%s: %s.", self.label, message)
 
 
-def _is_fill(extreme: float, values: Floats) -> bool:
-    def is_among(fills: Floats) -> bool:
-        return bool((np.abs(fills - extreme) <= 2e-7 * np.abs(fills)).any())
+def _is_among(value: float, fills: Floats) -> bool:
+    return bool((np.abs(fills - value) <= 2e-7 * np.abs(fills)).any())
 
-    if abs(extreme) >= _HUGE or is_among(_NEVER_DATA):
+
+def _is_fill(extreme: float, values: Floats) -> bool:
+    if abs(extreme) >= _HUGE or _is_among(extreme, _NEVER_DATA):
         return True
-    if not is_among(_LOW_SUSPECTS) and not is_among(_HIGH_SUSPECTS):
+    if not _is_among(extreme, _LOW_SUSPECTS) and not _is_among(extreme, _HIGH_SUSPECTS):
         return False
     others = values[np.isfinite(values) & (values != extreme)]
     others = others[~np.isin(others, _LOW_SUSPECTS if extreme > 0 else _HIGH_SUSPECTS)]
-    if not len(others):
+    if not len(others) or extreme < 0 <= others.min():  # rain is never -99, however wide its range
         return True
     # Rain and pressure reach 999 honestly, so a high suspect must stand further off.
     gap = np.abs(others - extreme).min()

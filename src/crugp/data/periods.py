@@ -151,6 +151,8 @@ def _check_steps(steps: Steps, settings: DataSettings, origin: str) -> None:
         )
     if steps.months_per_step == 1 and len(np.unique(steps.months)) < len(steps):
         log.warning("%s: some months hold two monthly steps. Check its time axis.", origin)
+    if not steps.interval and len(settings.months or ()) > 1:
+        log.warning("%s has one date, which is taken to stand for all the `months`.", origin)
     if steps.months_per_step <= 1:
         return
     if settings.monthly:

@@ -80,11 +80,15 @@ class Recipe:
         for step in period.steps:
             number += np.isfinite(record.read(np.array([step]))[0])
         most = number.max()
-        if not most:
-            span = f" The record runs from {record.field.steps.span}." if record.field.steps else ""
+        if record.field.steps and not len(period.steps):
             return InputError(
-                f"{start}: {record.field.name} is missing throughout the region.{span} "
-                "Choose another `region`, period or `variable`."
+                f"{start}: the record ({record.field.steps.span}) has no step then. Choose other "
+                "`years` or `months`."
+            )
+        if not most:
+            return InputError(
+                f"{start}: {record.field.name} is missing throughout the region. Choose another "
+                "`region`, period or `variable`."
             )
         if most < period.needed(self.settings.min_fraction):
             return InputError(

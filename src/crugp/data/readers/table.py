@@ -79,6 +79,8 @@ class TableSource:
         """Columns with no other job; failing those, ones such as elevation that may have none."""
         for roles in ([None], ["aside", "level"], ["observation_error", "counts"]):
             if names := [name for name in self._numeric if self.roles[name] in roles]:
+                if None not in roles:
+                    log.warning("%s: only %s could be the values.", self.origin, listing(names))
                 return names
         return []
 
