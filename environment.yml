@@ -6,7 +6,6 @@ dependencies:
   - python>=3.11
   - arviz-stats>=0.8
   - cartopy>=0.24
-  - cf_xarray>=0.10
   - cftime>=1.6
   - dask-core>=2025.1
   - distributed>=2025.1
@@ -22,12 +21,14 @@ dependencies:
   - pooch>=1.8
   - pydantic>=2.9
   - pyproj>=3.6
+  - python-dateutil>=2.9
   - pyyaml>=6
+  - requests>=2.32
   - scipy>=1.15
   - snakemake-minimal>=9.20
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - xarray>=2025.1
+  - xarray>=2025.9
   - pip
   - pip:
       - --editable .

@@ -5,6 +5,7 @@ analyses:
     source: example
     years: 2020
     baseline: 1961-1990
+    region: [-135, -45, 15, 60]
     thin: 120
     grid: 5
 

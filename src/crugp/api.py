@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -20,8 +20,8 @@ from crugp.data.prepare import prepare
 from crugp.data.targets import build_targets, targets_from
 from crugp.errors import InputError
 
-Data = xr.DataArray | xr.Dataset | pd.DataFrame | str | os.PathLike[str]
-Target = Data | float | None
+Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | str | os.PathLike[str]
+Target: TypeAlias = Data | float | None
 
 # These change how a fit is used, not the fit.
 _PREDICT_KEYS = {"predict", "level", "intervals", "members", "mask_below", "boxes"}
@@ -158,4 +158,5 @@ def _decoded(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in decoded.variables.items():
         if name in decoded.coords or str(name).endswith("_bnds"):
             variable.encoding["_FillValue"] = None
+    decoded.encoding["unlimited_dims"] = {"time"} if "point" in decoded.dims else set()
     return decoded

@@ -110,7 +110,6 @@ def test_the_conda_environment_matches_the_package():
     on_conda = {
         "dask": "dask-core",
         "matplotlib": "matplotlib-base",
-        "cf-xarray": "cf_xarray",
         "snakemake": "snakemake-minimal",
     }
     for name, floor in (requirement.split(">=") for requirement in wanted):

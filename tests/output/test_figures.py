@@ -72,7 +72,8 @@ def test_differences_are_adjusted_minus_plain_on_centred_scales_with_units(analy
     kale, kile = (xr.load_dataset(analysis / f"{name}.nc") for name in ("kale", "kile"))
     expected = kale.estimate - kile.estimate, 4 * (kale.sd - kile.sd)
     for image, difference in zip(images(figure)[1:], expected, strict=True):
-        assert image.get_array().max() == pytest.approx(float(difference.max()), abs=1e-5)
+        in_gaps = difference.where(kale.observed.isnull())
+        assert image.get_array().max() == pytest.approx(float(in_gaps.max()), abs=1e-5)
 
 
 def test_equal_methods_give_a_map_that_says_so(analysis, tmp_path):

@@ -127,7 +127,8 @@ def _review(fits: Record, observations: xr.Dataset, model: Model, method: str) -
         best = int(size.argmax())
         causes = {
             Status.TOO_FEW_OBSERVATIONS: f"only {size[best]} values are in the region and period, "
-            f"and a fit needs {FEWEST_TO_FIT}. Widen `region`, lower `min_fraction` or fix `parameters`.",
+            f"and a fit needs {FEWEST_TO_FIT}. Widen `region`, lower `min_fraction` or fix "
+            "`parameters`.",
             Status.CONSTANT_FIELD: "the field is constant, so no covariance fits it. Check "
             "`variable`, and that `baseline` is more than the period itself.",
         }

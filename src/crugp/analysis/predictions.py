@@ -121,7 +121,8 @@ class MethodRun:
         if not np.isin(status, (Status.FINE, Status.NOT_CONVERGED)).any():
             raise InputError(f"{self.observations.attrs['source']}: {text}")
         if len(status) > 1:
-            text = f"{len(flagged)} step(s) have a warning, the first in {labels_of(self.observations)[flagged[0]]}. {text}"
+            first = labels_of(self.observations)[flagged[0]]
+            text = f"{len(flagged)} step(s) have a warning, the first in {first}. {text}"
         log.warning("%s: %s", self.method, text)
         return {"warning": text}
 

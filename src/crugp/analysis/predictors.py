@@ -43,11 +43,11 @@ class Fitted:
         return Kriging(self.model, self.step.data, self.estimate.parameters)
 
     @property
-    def parameters(self) -> Parameters:
+    def parameter_draws(self) -> list[Parameters]:
         if not self.chains:
-            return self.estimate.parameters
-        means = self._posterior.parameters[:, :3].mean(0)
-        return Parameters(*means.tolist())._replace(**self.model.fixed)
+            return [self.estimate.parameters]
+        draws = self._posterior.spaced(_DRAWS_FOR_SUMMARIES)[0]
+        return [Parameters(*row) for row in self._posterior.parameters[draws, :3].tolist()]
 
     def summary(self) -> Record:
         """The parameters with their uncertainty, and what the diagnostics found."""
@@ -96,9 +96,7 @@ class Fitted:
             return simulate(self._kriging, points, settings.members, rng, latent=latent)
         draws = np.resize(rng.permutation(len(self._posterior.z)), settings.members)
         krigings = self._posterior.krigings(draws, "members")
-        return np.vstack(
-            [simulate(kriging, points, 1, rng, latent=latent) for kriging in krigings]
-        )
+        return np.vstack([simulate(kriging, points, 1, rng, latent=latent) for kriging in krigings])
 
     def area_means(self, areas: Areas, field: Array, settings: Analysis) -> Array:
         """Rows of estimate, sd, lower and upper, about the means of the mapped `field`."""

@@ -37,7 +37,7 @@ def gather_evidence(fitted: Fitted, settings: Analysis, edges: Array) -> Record:
         held = fitted.predict(points, settings, latent=False)
         covered = (held.lower <= values) & (values <= held.upper)
         evidence["scores"][2] = _sums(Errors(values - held.estimate, held.sd), covered)
-    evidence["variogram"] = variogram(fitted.model, step.data, fitted.parameters, edges)
+    evidence["variogram"] = variogram(fitted.model, step.data, fitted.parameter_draws, edges)
     return evidence
 
 
@@ -50,7 +50,8 @@ def _sums(errors: Errors, covered: np.ndarray) -> Array:
 
 def skill_tables(summaries: dict[str, Record]) -> dict[str, pd.DataFrame]:
     """Scores, calibration and variograms of each method, over all its steps."""
-    scores, calibration, curves = [], [], {}
+    scores, calibration = [], []
+    curves: dict[str, Array] = {}
     for method, summary in summaries.items():
         for scheme, (n, *sums) in zip(SCHEMES, summary["scores"].sum(0), strict=True):
             if n:

@@ -1,6 +1,6 @@
 """From prepared data and settings to one statistical problem a time step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -19,6 +19,8 @@ _PAPER_VARIANCE, _PAPER_CELL = 7500.0, 5.0
 _VALUES_READ_AT_ONCE = 2**21
 _LAYERS = ("observed", "counts", "observation_error", "location_variance", "truth")
 
+Layers = dict[str, Array]
+
 
 class Status(IntEnum):
     FINE = 0
@@ -34,7 +36,6 @@ class Step:
 
     index: int
     key: int
-    month: int
     data: Observations
     truth: tuple[Array, Array] | None  # Held-out points and values.
 
@@ -85,42 +86,50 @@ def steps_of(
 ) -> Iterator[Step]:
     """Each step, or each `chosen` one, as `method` sees it. Only a few are in memory at once."""
     chosen = np.arange(observations.sizes["time"]) if chosen is None else chosen
-    points = points_of(observations)
+    points, sites_at = points_of(observations), _site_maker(observations, settings, method)
     truth_points = points_of(observations, "truth_") if "truth" in observations else None
-    ignores_error = KRIGING_OF[method] == "kile"
-    cells = (
-        _cells(observations) if settings.location_error == "cell" and not ignores_error else None
-    )
-    variance = 0.0 if ignores_error else location_variance(observations, settings)
     year, month = (
         observations[name].values.tolist() if name in observations.variables else [0]
         for name in ("year", "month")
     )
+    for index, layers in _layers(observations, chosen):
+        seen = _in_standard_order(points, layers["observed"])
+        error = layers["observation_error"][seen] if "observation_error" in layers else 0.0
+        data = Observations(sites_at(seen, layers), layers["observed"][seen], np.square(error))
+        truth = None
+        if truth_points is not None and (known := np.isfinite(layers["truth"])).any():
+            truth = truth_points[known], layers["truth"][known]
+        yield Step(index, abs(13 * year[index] + month[index]), data, truth)
+
+
+def _layers(observations: xr.Dataset, chosen: Index) -> Iterator[tuple[int, Layers]]:
     names = [name for name in _LAYERS if name in observations]
-    for part in np.array_split(
-        chosen, min(len(chosen) * len(points) // _VALUES_READ_AT_ONCE + 1, len(chosen))
-    ):
+    length = _VALUES_READ_AT_ONCE // observations["observed"][0].size + 1
+    for start in range(0, len(chosen), length):
+        part = chosen[start : start + length]
         block = observations[names].isel(time=part).compute()
         for row, index in enumerate(part.tolist()):
-            layers = {name: block[name].values[row].ravel() for name in names}
-            seen = _in_standard_order(points, layers["observed"])
-            if cells is not None:
-                counts = layers["counts"][seen] if "counts" in layers else 1
-                sites = Sites.in_cells(cells[seen, :2], cells[seen, 2:], counts)
-            else:
-                each = (
-                    layers["location_variance"][seen]
-                    if isinstance(variance, str)
-                    else variance or 0.0
-                )
-                law = "isotropic" if settings.location_error == "isotropic" else "latitude_scaled"
-                sites = Sites.on_sphere(points[seen], each, law)
-            error = layers["observation_error"][seen] if "observation_error" in layers else 0.0
-            truth = None
-            if truth_points is not None and (known := np.isfinite(layers["truth"])).any():
-                truth = truth_points[known], layers["truth"][known]
-            data = Observations(sites, layers["observed"][seen], np.square(error))
-            yield Step(index, abs(13 * year[index] + month[index]), month[index], data, truth)
+            yield index, {name: block[name].values[row].ravel() for name in names}
+
+
+def _site_maker(
+    observations: xr.Dataset, settings: Analysis, method: str
+) -> Callable[[Index, Layers], Sites]:
+    """What gives the places seen in a step their location error."""
+    points, law = points_of(observations), settings.location_error
+    if KRIGING_OF[method] == "kile":
+        return lambda seen, layers: Sites.on_sphere(points[seen])
+    if law == "cell":
+        cells = _cells(observations)
+        return lambda seen, layers: Sites.in_cells(
+            cells[seen, :2], cells[seen, 2:], layers["counts"][seen] if "counts" in layers else 1
+        )
+    variance = location_variance(observations, settings)
+    if isinstance(variance, float):
+        return lambda seen, layers: Sites.on_sphere(points[seen], variance, law)
+    return lambda seen, layers: Sites.on_sphere(
+        points[seen], layers["location_variance"][seen], law
+    )
 
 
 def _in_standard_order(points: Array, values: Array) -> Index:

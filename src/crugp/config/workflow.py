@@ -79,7 +79,7 @@ class _Loader(yaml.SafeLoader):
 
 
 for _kind in ("int", "float", "bool", "timestamp"):
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _Loader.construct_scalar)
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", lambda loader, node: node.value)
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def read_holdout(
         raise InputError(f"{path} has several dates, and {field.origin} has none. Keep one.")
     else:
         season = Season(held.steps, plan.season.months)
-        periods = season.periods(plan.years, settings.monthly)
+        periods = season.periods(plan.years, settings.monthly, plan.season)
         needed = [period.needed(settings.min_fraction) for period in periods]
         values = record.means([period.steps for period in periods], needed)["observed"]
     seen = np.flatnonzero(np.isfinite(values).any(axis=0))

@@ -58,10 +58,13 @@ class Season:
         last_is_early = months[-1] % 12 + 1 in self.months and months[-1] % 12 >= self.months[-1]
         return int(months[0] // 12), int(months[-1] // 12 + last_is_early)
 
-    def periods(self, years: range, monthly: bool) -> list[Period]:
+    def periods(self, years: range, monthly: bool, within: "Season | None" = None) -> list[Period]:
+        """A monthly series stops at the ends of this record, or of the one it lies `within`."""
         months = np.array([self.month_numbers(year) for year in years])
         if monthly:
-            months = months.reshape(-1, 1)
+            first, last = (within or self)._sorted_months[[0, -1]]
+            held = months[(first <= months) & (months <= last)]
+            months = (held if held.size else months).reshape(-1, 1)
         edges = month_starts(np.stack([months, months + 1], axis=-1), self.steps.calendar)
         return [self._period(*pair, monthly) for pair in zip(months, edges, strict=True)]
 
@@ -242,6 +245,6 @@ def _season_name(months: Sequence[int]) -> str:
 def _series_label(periods: list[Period], season: Season, monthly: bool) -> str:
     if len(periods) == 1:
         return periods[0].label
-    first = periods[len(season.months) - 1 if monthly else 0].year
+    first = periods[0].year + (monthly and periods[0].month > season.months[-1])
     years = "–".join(map(str, dict.fromkeys([first, periods[-1].year])))
     return f"{_season_name(season.months)} {years}".strip()

@@ -73,19 +73,24 @@ def pool_draws(results: Sequence[tuple[Errors, Array]]) -> Errors:
     return Errors(mean, np.sqrt((weights * (sd**2 + (error - mean) ** 2)).sum(0)))
 
 
-def variogram(model: Model, data: Observations, parameters: Parameters, edges: Array) -> Array:
-    """Rows, by distance bin, of pair counts and summed distance, semivariance and model value."""
+def variogram(model: Model, data: Observations, draws: Sequence[Parameters], edges: Array) -> Array:
+    """Rows, by distance bin, of pair counts and summed distance, semivariance and model value.
+
+    The model value is the mean over `draws`: τ² and β trade off, so their means would mislead.
+    """
     sites, size = data.sites, len(data)
     i, j = _some_pairs(sites.embedded)
     columns = model.columns(data)
     residual = columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0])[0]
     every = np.arange(size)
     pairs = PairCorrelation(model.kernel, sites, np.append(i, every), sites, np.append(j, every))
-    signal, own = np.split(parameters.tau2 * pairs(parameters.beta), [len(i)])
-    variance = own + (parameters.tau2 - own) / sites.counts + data.noise(parameters)
+    fitted = np.zeros(len(i))
+    for parameters in draws:
+        signal, own = np.split(parameters.tau2 * pairs(parameters.beta), [len(i)])
+        variance = own + (parameters.tau2 - own) / sites.counts + data.noise(parameters)
+        fitted += ((variance[i] + variance[j]) / 2 - signal) / len(draws)
     distance = sites.geometry.distance(sites.embedded[i], sites.embedded[j])
     terms = None, distance, (residual[i] - residual[j]) ** 2 / 2
-    fitted = (variance[i] + variance[j]) / 2 - signal
     return np.array([np.histogram(distance, edges, weights=w)[0] for w in (*terms, fitted)])
 
 
@@ -93,7 +98,7 @@ def _some_pairs(embedded: Array) -> tuple[Index, Index]:
     """Every pair, or a seeded sample that is sure to hold close ones."""
     size = len(embedded)
     if size * (size - 1) // 2 <= _MOST_PAIRS:
-        return np.tril_indices(size, -1)  # type: ignore[return-value]
+        return np.tril_indices(size, -1)
     i, j = np.random.default_rng(0).integers(size, size=(2, _MOST_PAIRS))
     some = np.unique(i[:2000])
     near = KDTree(embedded).query(embedded[some], k=9)[1]

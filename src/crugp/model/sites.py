@@ -97,10 +97,11 @@ class Sites:
         return replace(self, points=places, spread=spread, counts=np.ones(len(places)))
 
     def joined(self, other: "Sites") -> Self:
-        fields = ("points", "spread", "counts")
-        return replace(
-            self, **{f: np.concatenate([getattr(self, f), getattr(other, f)]) for f in fields}
+        points, spread, counts = (
+            np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("points", "spread", "counts")
         )
+        return replace(self, points=points, spread=spread, counts=counts)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Embedded true positions, shaped (site, draw, axis). Stations act as their centroid."""

@@ -85,7 +85,8 @@ class VecchiaFactor:
 
     @cached_property
     def _trees(self) -> list[KDTree]:
-        ordered, trees = self.data.sites.embedded[self.order], []
+        ordered = self.data.sites.embedded[self.order]
+        trees: list[KDTree] = []
         while not trees or len(ordered) >= 8:
             trees.append(KDTree(ordered))
             ordered = ordered[: len(ordered) // _THINNING]

@@ -1,5 +1,6 @@
 """What each map shows."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -46,16 +47,20 @@ class Atlas:
             return self._page([top, self._spread(f"{name} {level} interval", "Width", width)])
         # Taken from the methods' own files, the differences cannot be stale.
         plain_estimate, plain_width = self._estimate_and_width(plain)
-        pair = f"{name} − {METHODS[plain]}"
-        return self._page(
-            [
-                top,
-                self._difference(f"{pair}: estimate", self.targets, estimate - plain_estimate),
-                self._difference(
-                    f"{pair}: {level} interval width", self.targets, width - plain_width
-                ),
-            ]
-        )
+        changes = {
+            "estimate": estimate - plain_estimate,
+            f"{level} interval width": width - plain_width,
+        }
+        # As in the paper, only the gaps are compared: a change at the data would swamp theirs.
+        fit, note = self.results.fits[adjusted], ""
+        if "observed" in fit and (gaps := np.isnan(self._read(fit["observed"]))).any():
+            changes = {kind: np.where(gaps, change, np.nan) for kind, change in changes.items()}
+            note = "Differences are drawn in the gaps only."
+        below = [
+            self._difference(f"{name} − {METHODS[plain]}: {kind}", self.targets, change)
+            for kind, change in changes.items()
+        ]
+        return self._page([replace(top, note=note), *below])
 
     def uncertainty(self) -> Figure | None:
         if not self.results.fits:

@@ -37,6 +37,7 @@ class Panel:
     scale: Scale
     bar_label: str
     marks: np.ndarray | None = None  # longitudes and latitudes of the data
+    note: str = ""
 
     @property
     def is_marked(self) -> bool:
@@ -119,4 +120,4 @@ def _note(panels: list[Panel]) -> str:
         notes.append("Dots mark the data.")
     if any(np.isnan(panel.values).any() for panel in panels):
         notes.append("Grey: no value.")
-    return " ".join(notes)
+    return " ".join(notes + [panel.note for panel in panels if panel.note])

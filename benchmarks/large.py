@@ -1,0 +1,131 @@
+"""Vecchia's solver: its accuracy, and sizes past the reach of a dense one."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import crugp
+from benchmarks.common import Rows, check, command, duration, faster, race, rms, within
+from crugp.inference.fitting import fit_parameters
+from crugp.inference.kriging import Kriging
+from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.vecchia.factor import VecchiaFactor
+from crugp.model.sites import Sites
+
+VARIANCE = 2500.0  # km²
+
+
+def simulated(count: int) -> pd.DataFrame:
+    """Points all over the globe, with values measured 50 km (sd) from where they are recorded."""
+    rng = np.random.default_rng(count)
+    lon, lat = rng.uniform(-180, 180, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count)))
+    x, y, z = Sites.on_sphere(np.column_stack([lon, lat]), VARIANCE).draw(rng, 1)[:, 0].T
+    true = np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+    world = Observations(Sites.on_sphere(true), np.zeros(count))
+    factor = VecchiaFactor(Model(neighbours=50), world, Parameters(1.0, 7e-4, 0.05))
+    values = factor.colour(rng.standard_normal((count, 1)))[:, 0]
+    return pd.DataFrame({"lon": lon, "lat": lat, "anomaly": values})
+
+
+def accuracy() -> Rows:
+    options = {"target": 2.5, "location_variance": VARIANCE, "intervals": "normal"}
+    for method in ("kile", "kale"):
+        dense, sparse = (
+            crugp.interpolate(simulated(3000), method, solver=name, **options)
+            for name in ("dense", "vecchia")
+        )
+        product = (sparse.tau2 * sparse.beta / (dense.tau2 * dense.beta)).item()
+        misses = (
+            rms((sparse.estimate - dense.estimate) / dense.sd),
+            np.abs(sparse.sd / dense.sd - 1).max().item(),
+        )
+        yield method.upper(), "3,000", *(f"{miss:.2%}" for miss in (*misses, abs(product - 1)))
+
+
+def nemo() -> Rows:
+    """Both fit every point. Each then predicts a tenth of them from the rest."""
+    import gpboost
+    import iris_sample_data
+
+    ocean = xr.load_dataset(
+        min(Path(iris_sample_data.path, "NEMO").glob("*.nc")), decode_times=False
+    )
+    wet, rng = ocean["tos"][0].notnull().values, np.random.default_rng(0)
+    points = np.column_stack([ocean["nav_lon"].values[wet], ocean["nav_lat"].values[wet]])
+    values = ocean["tos"].values[0, wet] + 0.2 * rng.standard_normal(len(points))
+    model, embedded = Model(solver="vecchia", neighbours=20), Sites.on_sphere(points).embedded
+    options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
+
+    def ours() -> Parameters:
+        return fit_parameters(model, Observations(Sites.on_sphere(points), values)).parameters
+
+    def peer() -> gpboost.GPModel:
+        fitted = gpboost.GPModel(gp_coords=embedded, **options)
+        fitted.fit(y=values, X=np.ones(len(values)))
+        return fitted
+
+    (mine, parameters), (theirs, fitted) = race(ours, peer)
+    held = rng.random(len(values)) < 0.1
+    rest = Observations(Sites.on_sphere(points[~held]), values[~held])
+    estimate = Kriging(model, rest, parameters).predict(points[held]).estimate
+    mean = float(np.ravel(fitted.get_coef())[0])
+    expected = (
+        gpboost.GPModel(gp_coords=embedded[~held], **options).predict(
+            y=values[~held] - mean,
+            gp_coords_pred=embedded[held],
+            cov_pars=np.ravel(fitted.get_cov_pars()),
+        )["mu"]
+        + mean
+    )
+    check(rms(estimate - expected) < 0.05, "the held-out estimates")
+    errors = [rms(each - values[held]) for each in (estimate, expected)]
+    yield faster(
+        f"Vecchia KILE fit, {len(values):,} NEMO points", "GPBoost's Vecchia", mine, theirs, 2
+    )
+    verdict = "no worse" + ("" if errors[0] <= errors[1] else ", missed")
+    yield (
+        "Its held-out RMSE",
+        "GPBoost's Vecchia",
+        *(f"{e:.5f} K" for e in errors),
+        f"{errors[0] / errors[1]:.4f}×",
+        verdict,
+    )
+
+
+def scaling() -> Rows:
+    """A tenth of the size is a tenth of the points onto a tenth of the targets."""
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        for count, step in ((10_000, 0.8), (100_000, 0.25)):
+            simulated(count).to_csv(Path(folder, "in.csv"), index=False)
+            flags = "--location-variance", VARIANCE, "--target", step, "--region=-180,180,-90,90"
+            runs.append(command("interpolate", "in.csv", "-o", "out.nc", *flags, folder=folder))
+            fit = xr.load_dataset(Path(folder, "out.nc"))
+            check(abs(fit.tau2 * fit.beta / 7e-4 - 1) < 0.1, "τ²β beside its true value")
+    (small, _), (large, memory) = runs
+    row = within("KALE, 100,000 points onto 0.25°", "a tenth of the size", large, small, 12)
+    yield (*row[:2], f"{row[2]}, {memory:.2f} GB", *row[3:])
+
+
+def large_hmc() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        simulated(5000).to_csv(Path(folder, "in.csv"), index=False)
+        flags = f"--method hmc --location-variance {VARIANCE} --target 5"
+        flags += " --chains 2 --draws 500 --neighbours 20"
+        seconds, memory = command(
+            "interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder
+        )
+        fit = xr.load_dataset(Path(folder, "out.nc")).isel(time=0)
+    outcome = f"R-hat {fit.rhat_max:.4f}, least ESS {fit.ess_min:.0f}"
+    outcome += f", {fit.divergences.item()} divergences"
+    outcome += ", not converged" if fit.status else ""
+    yield (
+        "HMC, 5,000 uncertain locations",
+        "2 chains of 500, 20 neighbours",
+        duration(seconds),
+        f"{memory:.2f} GB",
+        outcome,
+    )
