@@ -36,11 +36,11 @@ def diagnose(posterior: Posterior) -> Diagnostics:
     rhat = _rhat(judged)
     ess = float(np.min(array_stats.ess(judged, chain_axis=0, draw_axis=1, method="bulk")))
     problems = []
-    if not rhat < RHAT_BELOW:
+    if free.any() and not rhat < RHAT_BELOW:
         problems.append(f"R-hat is {rhat:.3f}, not below {RHAT_BELOW}")
     if not ess >= ESS_AT_LEAST:
         problems.append(f"the least ESS is {ess:.0f}, not {ESS_AT_LEAST} or more")
-    if free.any() and z.size and not (moved := _rhat(z)) < _DISPLACEMENT_RHAT_BELOW:
+    if z.size and not (moved := _rhat(z) if free.any() else rhat) < _DISPLACEMENT_RHAT_BELOW:
         problems.append(
             f"a displacement's R-hat is {moved:.2f}, so chains may be in different modes"
         )

@@ -1,5 +1,6 @@
 """One chain of NumPyro's NUTS."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -13,12 +14,15 @@ from crugp.inference.fitting import Estimate, fit_parameters
 from crugp.inference.hmc.likelihood import PlacedLikelihood
 from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, check_samplable, priors_of
 from crugp.inference.hmc.target import Position, Target
-from crugp.inference.problem import Model, Observations
+from crugp.inference.problem import Model, Observations, Parameters
+from crugp.model.correlation import PairCorrelation
 from crugp.model.geometry import Array
 from crugp.progress import progress
 
 _DISPERSION = 2.0  # Chains start this many standard deviations apart.
 _KEPT_DISPLACEMENTS = 5_000_000
+_COOLING_DRAWS = 20
+_ACCEPTANCE = 0.85
 
 
 def sample_chain(
@@ -36,7 +40,7 @@ def sample_chain(
     """Sample the free parameters and the displacements, with `inflation` added to the nugget.
 
     `estimate` is the kriging fit of the same model, which says where to start and how to step.
-    Code is compiled once for each shape of problem and length of warm-up.
+    Code is compiled once for each shape of problem.
     """
     check_samplable(model, data)
     estimate = estimate or fit_parameters(model, data, standard_errors=False)
@@ -47,59 +51,97 @@ def sample_chain(
     if not (len(centre) or shape[0]):
         return Chain.constant(target.fitted, draws, shape)
     target, rng = jax.device_put(target), np.random.default_rng(seed)
-    start, step = _compiled(warmup // 2, max_depth)
+    start, step = _compiled(max_depth)
 
-    def begin(position: Position, mass: Any, step_size: Any) -> Any:
+    def begin(position: Position, mass: tuple[Array, Array]) -> Any:
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        return start(
-            position, {("theta",): mass[0], ("z",): mass[1]}, float(step_size), key, target
-        )
+        return start(position, {("theta",): mass[0], ("z",): mass[1]}, key, target)
 
-    mass = covariance, np.ones(np.prod(shape))
+    mass, step_size = (covariance, np.ones(np.prod(shape))), 0.2
+    inflations = [*_cooling(model, data, estimate.parameters, inflation), inflation]
+    likelihood.inflation = inflations[0]
     for shrink in _DISPERSION / 2.0 ** np.arange(10):
         theta = centre + shrink * np.linalg.cholesky(covariance) @ rng.standard_normal(len(centre))
-        state = begin({"theta": theta, "z": rng.standard_normal(shape)}, mass, 0.2)
+        state = begin({"theta": theta, "z": rng.standard_normal(shape)}, mass)
         if np.isfinite(state.potential_energy):
             break
     else:
         raise InputError("The covariance is singular at every start tried. Allow a larger nugget.")
 
-    with progress(None, label, 2 * (warmup // 2) + draws) as bar:
+    total = (len(inflations) - 1) * _COOLING_DRAWS + 2 * (warmup // 2) + draws
+    with progress(None, label, total) as bar:
 
-        def run(count: int, every: int = 1) -> tuple[Array, Array]:
-            nonlocal state
-            summaries, displacements = [], []
+        def run(count: int, every: int = 1, *, tune: bool = True) -> tuple[Array, Array]:
+            nonlocal state, step_size
+            summaries, displacements, tuner = [], [], _StepTuner(step_size)
             for draw in range(count):
-                state, summary = step(state, target)
+                state, summary = step(state, tuner.trial, target)
                 summaries.append(np.asarray(summary))
+                if tune:
+                    tuner.update(acceptance=float(summaries[-1][8]))
                 if draw % every == 0:
                     displacements.append(np.asarray(state.z["z"], np.float32))
                 bar.update()
+            step_size = tuner.settled
             return np.array(summaries), np.array(displacements)
 
+        for cooler in inflations[1:]:
+            run(_COOLING_DRAWS)
+            likelihood.inflation, step_size = cooler, step_size / 2
+            state = begin(state.z, mass)
         # Each half of the warm-up tunes the step size; the first also revises the mass matrix.
-        summaries, z = run(warmup // 2)
-        mass = _revised(covariance, summaries[len(z) // 4 :, 8:], z[len(z) // 4 :])
-        state = begin(state.z, mass, state.adapt_state.step_size)
-        run(warmup // 2)
+        if half := warmup // 2:
+            summaries, z = run(half)
+            state = begin(state.z, _revised(covariance, summaries[half // 4 :, 9:], z[half // 4 :]))
+            run(half)
         every = int(draws * np.prod(shape) // _KEPT_DISPLACEMENTS) + 1
-        summaries, z = run(draws, every)
+        summaries, z = run(draws, every, tune=False)
     diverging, steps, energy, log_density = summaries[:, 4:8].T
     return Chain(
         summaries[:, :4], z, every, diverging > 0, steps.astype(np.int32), energy, log_density
     )
 
 
+def _cooling(model: Model, data: Observations, fitted: Parameters, least: float) -> list[float]:
+    """Falling inflations to start with, where a fixed nugget is small beside the location error.
+
+    The posterior is then a thin, folded sheet, and a chain dropped on it stays where it lands.
+    """
+    if "nugget" not in model.fixed or data.sites.is_exact:
+        return []
+    some = np.arange(0, len(data), len(data) // 50 + 1)
+    kept = PairCorrelation(model.kernel, data.sites, some, data.sites, some)(fitted.beta)
+    inflations = fitted.tau2 * (1 - kept.mean()) / 3.0 ** np.arange(1, 8)
+    return inflations[inflations > least + np.median(data.noise(fitted))].tolist()
+
+
+class _StepTuner:
+    """Hoffman and Gelman's dual averaging.
+
+    NumPyro's own starts afresh in the last tenth of a short warm-up, and ends on a wild step.
+    """
+
+    def __init__(self, step_size: float) -> None:
+        self.trial = self.settled = self.first = step_size
+        self.count, self.shortfall = 0, 0.0
+
+    def update(self, acceptance: float) -> None:
+        self.count += 1
+        self.shortfall += (_ACCEPTANCE - acceptance - self.shortfall) / (self.count + 10)
+        self.trial = self.first * math.exp(-20 * math.sqrt(self.count) * self.shortfall)
+        self.settled *= (self.trial / self.settled) ** self.count**-0.75
+
+
 @cache
-def _compiled(adapting: int, max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialise, transition = hmc(potential_fn_gen=lambda target: target.potential, algo="NUTS")
 
-    def start(position: Position, mass: Any, step_size: float, key: Any, target: Target) -> Any:
+    def start(position: Position, mass: Any, key: Any, target: Target) -> Any:
         return initialise(
             position,
-            adapting,
-            step_size,
+            num_warmup=0,
             inverse_mass_matrix=mass,
+            adapt_step_size=False,
             adapt_mass_matrix=False,
             dense_mass=[("theta",)],
             trajectory_length=None,
@@ -108,11 +150,13 @@ def _compiled(adapting: int, max_depth: int) -> tuple[Callable[..., Any], Callab
             rng_key=key,
         )
 
-    def step(state: Any, target: Target) -> Any:
-        state = transition(state, (target,))
+    def step(state: Any, step_size: Any, target: Target) -> Any:
+        adapted = state.adapt_state._replace(step_size=jax.numpy.float64(step_size))
+        state = transition(state._replace(adapt_state=adapted), (target,))
         facts = state.diverging, state.num_steps, state.energy, -state.potential_energy
         theta = state.z["theta"]
-        return state, jax.numpy.hstack([target.parameters(theta)[0], *facts, theta])
+        summary = [target.parameters(theta)[0], *facts, state.accept_prob, theta]
+        return state, jax.numpy.hstack(summary)
 
     # The time goes in the callback, so optimising what surrounds it would only delay the start.
     quick = {"xla_backend_optimization_level": 1}
