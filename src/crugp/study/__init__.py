@@ -1,0 +1,1 @@
+"""The paper's simulation study and the figures of its theory."""

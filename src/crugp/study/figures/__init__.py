@@ -1,0 +1,1 @@
+"""Drawing only, so that restyling a figure never reruns the study."""

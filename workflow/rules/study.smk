@@ -1,0 +1,108 @@
+# The paper's simulation study, and the figures of its theory.
+
+from crugp.study import design
+
+BATCHES = design.batches(CONFIG.simulation)
+STUDY_CODE = code_hash("model", "inference", "study/replicates.py")
+STUDY_STYLE = code_hash("output/figures/style.py", "study/figures")
+
+
+def figure_files(folder, names):
+    return [f"{folder}/{name}.{suffix}" for name in names for suffix in ("png", "pdf")]
+
+
+rule score_batch:
+    output:
+        "results/simulation/work/{batch}.csv",
+    log:
+        "results/simulation/logs/{batch}.log",
+    benchmark:
+        "results/simulation/logs/{batch}.tsv"
+    wildcard_constraints:
+        batch=r"(hmc|kriging)\w+",
+    threads: 1
+    params:
+        batch=lambda wildcards: BATCHES[wildcards.batch].to_json(),
+        seed=CONFIG.simulation.seed,
+        priors=str(design.PRIORS),
+        code=STUDY_CODE + code_hash("study/methods.py"),
+    script:
+        "../scripts/score_batch.py"
+
+
+rule summarise_simulation:
+    input:
+        expand(rules.score_batch.output, batch=BATCHES),
+    output:
+        replicates="results/simulation/replicates.csv",
+        summary="results/simulation/summary.csv",
+    log:
+        "results/simulation/logs/summary.log",
+    benchmark:
+        "results/simulation/logs/summary.tsv"
+    threads: 1
+    params:
+        code=code_hash("study/summary.py"),
+    script:
+        "../scripts/summarise_simulation.py"
+
+
+rule compare_holdouts:
+    output:
+        "results/simulation/holdouts.csv",
+    log:
+        "results/simulation/logs/holdouts.log",
+    benchmark:
+        "results/simulation/logs/holdouts.tsv"
+    threads: 1
+    params:
+        seed=CONFIG.simulation.seed,
+        code=STUDY_CODE + code_hash("study/holdouts.py"),
+    script:
+        "../scripts/compare_holdouts.py"
+
+
+rule draw_simulation:
+    input:
+        summary=rules.summarise_simulation.output.summary,
+    output:
+        figure_files("results/simulation/figures", design.SIMULATION_FIGURES),
+        table="results/simulation/table1.csv",
+    log:
+        "results/simulation/logs/figures.log",
+    benchmark:
+        "results/simulation/logs/figures.tsv"
+    threads: 1
+    params:
+        seed=CONFIG.simulation.seed,
+        code=STUDY_STYLE,
+    script:
+        "../scripts/draw_simulation.py"
+
+
+rule draw_theory:
+    output:
+        figure_files("results/theory", design.THEORY_FIGURES),
+    log:
+        "results/theory/logs/figures.log",
+    benchmark:
+        "results/theory/logs/figures.tsv"
+    threads: 1
+    params:
+        code=STUDY_CODE + STUDY_STYLE + code_hash("study/examples.py"),
+    script:
+        "../scripts/draw_theory.py"
+
+
+rule simulation:
+    """The paper's simulation study, as the `simulation` key sets it."""
+    input:
+        rules.summarise_simulation.output,
+        rules.compare_holdouts.output,
+        rules.draw_simulation.output,
+
+
+rule theory:
+    """The figures of the paper's theory."""
+    input:
+        rules.draw_theory.output,
