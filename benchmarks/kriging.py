@@ -19,7 +19,7 @@ GAPS = FIELD.isnull().values.ravel()  # Peers differ over the nugget at an obser
 
 
 def ours(method: str, **settings: Any) -> tuple[np.ndarray, np.ndarray]:
-    quadrature.fine_rule.cache_clear()  # No round may profit from the one before.
+    quadrature.rule_between.cache_clear()  # No round may profit from the one before.
     result = crugp.interpolate(FIELD, method, **settings)
     return result["estimate"].values.ravel(), result["sd"].values.ravel()
 

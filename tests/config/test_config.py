@@ -12,7 +12,12 @@ from crugp.config.workflow import load_config, merge, read_config
 from crugp.errors import InputError
 
 ROOT = Path(__file__).parents[2]
-MINE = "analyses:\n  mine:\n    source: my data/été.nc\n    months: Apr-Sep\n    priors: {beta: [1e-6, 1e-2]}\n"
+MINE = """analyses:
+  mine:
+    source: my data/été.nc
+    months: Apr-Sep
+    priors: {beta: [1e-6, 1e-2]}
+"""
 
 
 def load(path, text, encoding="utf-8"):

@@ -92,3 +92,12 @@ def test_a_sampled_law_on_the_sphere_agrees_with_quadrature():
 
     by_sampling = CorrelationMatrix(kernel, sites.sampled(move, 4000))(1e-3)
     np.testing.assert_allclose(by_sampling, CorrelationMatrix(kernel, sites)(1e-3), atol=5e-3)
+
+
+def test_storing_rules_compactly_changes_almost_nothing(monkeypatch):
+    sites = Sites.on_sphere(oracle.scatter(np.random.default_rng(0), 60, (0, 20, 60, 80)), 7500)
+    usual = CorrelationMatrix(KERNELS["exponential"], sites)(1e-3)
+    monkeypatch.setattr("crugp.model.correlation._COMPACT_ABOVE", 0)
+    compact = CorrelationMatrix(KERNELS["exponential"], sites)
+    np.testing.assert_allclose(compact(1e-3), usual, atol=2e-7)
+    np.testing.assert_array_equal(compact(0.0), 1)

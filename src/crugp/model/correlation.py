@@ -11,6 +11,8 @@ from crugp.model.kernels import Kernel, SquaredExponential
 from crugp.model.location_errors import Normal, Placed, Sampled
 from crugp.model.sites import Sites
 
+_COMPACT_ABOVE = 3_000_000  # pairs
+
 
 class PairCorrelation:
     """E c(a[i] + u, b[j] + u′) for listed pairs with independent errors, as a function of β."""
@@ -23,17 +25,19 @@ class PairCorrelation:
             self.variance = a.spread[i, 0] ** 2 + b.spread[j, 0] ** 2
             self.dimension = a.points.shape[1]
         else:
-            self.rules = [
-                rule._replace(nodes=kernel.from_arc(rule.nodes, a.geometry))
-                for rule in distance_rules(a, i, b, j)
-            ]
+            rules = distance_rules(a, i, b, j)
+            rules = (r._replace(nodes=kernel.from_arc(r.nodes, a.geometry)) for r in rules)
+            is_large = len(i) > _COMPACT_ABOVE and not a.is_exact
+            self.rules = [rule.compact() if is_large else rule for rule in rules]
 
     def __call__(self, beta: float) -> Array:
         if self.rules is None:
             return self._closed_form(beta)[0]
         value = np.empty(self.size)
         for where, nodes, weights in self.rules:
-            value[where] = np.einsum("jp,jp->p", self.kernel(nodes, beta), weights)
+            value[where] = np.einsum(
+                "jp,jp->p", self.kernel(np.asarray(nodes, float), beta), weights
+            )
         return value
 
     def with_slope(self, beta: float) -> tuple[Array, Array]:
@@ -43,7 +47,8 @@ class PairCorrelation:
         value, slope = np.empty((2, self.size))
         for where, nodes, weights in self.rules:
             value[where], slope[where] = (
-                np.einsum("jp,jp->p", term, weights) for term in self.kernel.with_slope(nodes, beta)
+                np.einsum("jp,jp->p", term, weights)
+                for term in self.kernel.with_slope(np.asarray(nodes, float), beta)
             )
         return value, slope
 

@@ -1,8 +1,8 @@
 """The law of the true distance between pairs of sites, as quadrature rules.
 
 It does not depend on the kernel's parameters, so it is worked out once for a whole fit. Most
-pairs follow the Rice law with their first three moments; close pairs of sites whose errors are far from
-normal (cells, and the paper's law near a pole) are integrated in full.
+pairs follow the Rice law with their first three moments. Close pairs of sites whose errors are
+far from normal (cells, and the paper's law near a pole) are integrated in full.
 """
 
 from collections.abc import Iterator
@@ -26,6 +26,13 @@ class Rule(NamedTuple):
     where: Index | slice
     nodes: Array
     weights: Array
+
+    def compact(self) -> "Rule":
+        """In half the memory, with weights rounded so that they still sum to exactly one."""
+        weights = np.round(self.weights * 2**22) / 2**22
+        weights[0] += 1 - weights.sum(0)
+        where = self.where if isinstance(self.where, slice) else self.where.astype(np.int32)
+        return Rule(where, self.nodes.astype(np.float32), weights.astype(np.float32))
 
 
 def distance_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
@@ -159,11 +166,14 @@ def _fine_rules(where: Index, a: Sites, b: Sites) -> Rule:
     keys = np.column_stack([a.points[:, 1], a.spread, b.points[:, 1], b.spread, gap])
     rows = keys.view(np.dtype((np.void, keys.strides[0]))).ravel()
     _, distinct, index = np.unique(rows, return_index=True, return_inverse=True)
-    width = keys.shape[1] // 2
-    rules = np.array(
-        [
-            quadrature.fine_rule(a.law, *sorted([tuple(k[:width]), tuple(k[width:-1])]), k[-1])
-            for k in keys[distinct].tolist()
-        ]
-    ).T.take(index, axis=1)
-    return Rule(where, rules[: quadrature.NODES], rules[quadrature.NODES :])
+    keys, width = keys[distinct], keys.shape[1] // 2
+    if b.is_exact:
+        rules = quadrature.rules_to_points(a.law, keys[:, :width], keys[:, [-1, width]])
+    else:
+        # The ends are sorted, so that a pair has one rule whichever way round it is asked for.
+        asked = [(*sorted([tuple(k[:width]), tuple(k[width:-1])]), k[-1]) for k in keys.tolist()]
+        # In bands of latitude, each site's cloud of nodes is still cached when next needed.
+        in_bands = sorted(asked, key=lambda key: (round(2 * key[0][0]), key[1]))
+        found = {key: quadrature.rule_between(a.law, *key) for key in in_bands}
+        rules = np.array([found[key] for key in asked]).T
+    return Rule(where, *np.split(rules.take(index, axis=1), 2))

@@ -83,12 +83,13 @@ class LatitudeScaled(ErrorLaw):
         ring = cos**2 * np.exp(-2 * along) - np.expm1(-2 * along) / 2
         east = -ring * np.expm1(-2 * across) / 2
         total = -(sin**2) * np.expm1(-along) - cos**2 * np.expm1(-across - along)
-        # Parallels curve, which bends the law into a crescent.
-        skew = -np.sqrt(across) * sin * spread[:, 0] ** 3
+        # Parallels curve, which bends the law into a crescent, until that closes into a ring.
+        skew = -np.sqrt(across) * np.exp(-across) * sin * spread[:, 0] ** 3
         return _moments(points[:, 0], centre, east, total)._replace(skew=skew)
 
     def reach(self, points: Array, spread: Array) -> Array:
-        return np.where(self._angular_sd(points, spread, np)[0] > 0.06, 12.0, 0.0)
+        across = self._angular_sd(points, spread, np)[0]
+        return np.where(across > 0.06, np.minimum(2.5 + 18 * across, 12.0), 0.0)
 
     @staticmethod
     def _angular_sd(points: Array, spread: Array, xp: Any) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Short Gauss rules for the law of a distance."""
 
+import math
 from functools import cache, lru_cache
 
 import numpy as np
@@ -13,8 +14,11 @@ NODES = 6
 # Beyond this many standard deviations, the mean and variance of a distance say enough.
 FAR = 12.0
 _TABLE_STEP = 0.02
-_CLOUD_SIZE = 2**14
-_KOROBOV = 3779  # The best generator of that size by the P₂ criterion.
+# Korobov lattices by dimension: their sizes and multipliers.
+_LATTICES = {2: (987, 610), 4: (2**14, 2949)}
+_STRETCH = 1.6
+# Rounding a cloud of nodes to half a metre costs nothing beside the lattice's own error.
+_CLOUD = np.float32
 
 Kind = tuple[float, ...]  # A latitude and a spread: all that matters of a site but its longitude.
 
@@ -25,16 +29,17 @@ def gauss_rule(distances: Array, weights: Array) -> tuple[Array, Array]:
     The rule is Gaussian in √distance, which puts nodes near zero, where short ranges need them.
     """
     root = np.sqrt(distances)
-    current = np.broadcast_to(np.sqrt(weights / weights.sum(-1, keepdims=True)), root.shape)
-    previous, link = current, np.zeros((len(root), 1))
+    shares = (weights / weights.sum(-1, keepdims=True)).astype(root.dtype)
+    current = np.broadcast_to(np.sqrt(shares), root.shape)
+    previous, link = current, np.zeros((len(root), 1), root.dtype)
     jacobi = np.zeros((len(root), NODES + 1, NODES + 1))
     for step in range(NODES):
         following = root * current - link * previous
-        jacobi[:, step, step] = np.vecdot(following, current)
-        following -= jacobi[:, step, step, None] * current
+        jacobi[:, step, step] = centre = np.vecdot(following, current)
+        following -= centre[:, None] * current
         link = np.sqrt(np.vecdot(following, following))[:, None]
         jacobi[:, step + 1, step] = link[:, 0]
-        previous, current = current, following / np.maximum(link, 1e-150)
+        previous, current = current, following / np.maximum(link, 1e-30)
     nodes, vectors = np.linalg.eigh(jacobi[:, :NODES, :NODES])
     return nodes.T**2, vectors[:, 0].T ** 2
 
@@ -104,25 +109,40 @@ def _skew_table() -> Array:
 
 
 @lru_cache(maxsize=2**16)
-def fine_rule(law: ErrorLaw, first: Kind, second: Kind, gap: float) -> Array:
-    """Nodes above weights for two sites on the sphere, `gap` degrees of longitude apart."""
+def rule_between(law: ErrorLaw, first: Kind, second: Kind, gap: float) -> Array:
+    """Nodes above weights for two uncertain sites, `gap` degrees of longitude apart."""
     (x, y, z), (u, v, w) = _cloud(law, first, 0), _cloud(law, second, 1)
-    cos, sin = np.cos(np.radians(gap)), np.sin(np.radians(gap))
+    cos, sin = math.cos(math.radians(gap)), math.sin(math.radians(gap))
     chord = np.sqrt((x - cos * u + sin * v) ** 2 + (y - sin * u - cos * v) ** 2 + (z - w) ** 2)
-    return np.concatenate(gauss_rule(Sphere().arc(chord)[None], _normal_nodes()[1]))[:, 0]
+    return np.concatenate(gauss_rule(Sphere().arc(chord)[None], _normal_nodes(4)[1]))[:, 0]
+
+
+def rules_to_points(law: ErrorLaw, kinds: Array, points: Array) -> Array:
+    """The same, a column each, from sites of these `kinds` at longitude zero to exact `points`."""
+    z, weights = _normal_nodes(2)
+    kinds, kind = np.unique(kinds, axis=0, return_inverse=True)
+    places = np.column_stack([np.zeros(len(kinds)), kinds[:, 0]])
+    clouds = law.displace(places[:, None], kinds[:, None, 1:], z).transpose(2, 0, 1)
+    clouds, rules = clouds.astype(_CLOUD, "C"), []
+    embedded = Sphere().embed(points).T[:, :, None].astype(_CLOUD)
+    for start in range(0, len(points), 64):
+        part = slice(start, start + 64)
+        apart = clouds.take(kind.ravel()[part], axis=1) - embedded[:, part]
+        chords = np.sqrt(np.einsum("kpn,kpn->pn", apart, apart))
+        rules.append(np.vstack(gauss_rule(Sphere().arc(chords), weights)))
+    return np.hstack(rules)
 
 
 @lru_cache(maxsize=256)
 def _cloud(law: ErrorLaw, kind: Kind, end: int) -> Array:
-    z = _normal_nodes()[0][:, 2 * end : 2 * end + 2] if any(kind[1:]) else np.zeros((1, 2))
-    return law.displace(np.array([0.0, kind[0]]), np.array(kind[1:]), z).T.copy()
+    z = _normal_nodes(4)[0][:, 2 * end : 2 * end + 2]
+    return law.displace(np.array([0.0, kind[0]]), np.array(kind[1:]), z).T.astype(_CLOUD, "C")
 
 
 @cache
-def _normal_nodes() -> tuple[Array, Array]:
-    """A lattice rule for four standard normals, stretched to reach their tails."""
-    generator = _KOROBOV ** np.arange(4) % _CLOUD_SIZE
-    share = (np.arange(_CLOUD_SIZE)[:, None] * generator % _CLOUD_SIZE + 0.5) / _CLOUD_SIZE
-    stretch = 1.6
-    z = stretch * ndtri(share)
-    return z, np.exp(-(z * z).sum(1) * (1 - stretch**-2) / 2)
+def _normal_nodes(dimension: int) -> tuple[Array, Array]:
+    """A lattice rule for standard normals, stretched to reach their tails."""
+    size, multiplier = _LATTICES[dimension]
+    share = (np.arange(size)[:, None] * multiplier ** np.arange(dimension) % size + 0.5) / size
+    z = _STRETCH * ndtri(share)
+    return z, np.exp(-(z * z).sum(1) * (1 - _STRETCH**-2) / 2)

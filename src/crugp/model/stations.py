@@ -29,7 +29,7 @@ def station_weights(counts: Array) -> Array:
 
 
 class Stations:
-    """The points behind `sites`, listed site by site: who owns each, its weight, and if it moves."""
+    """The points behind `sites`, listed site by site: their owners, weights and which move."""
 
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
