@@ -29,7 +29,7 @@ class Rule(NamedTuple):
 
     def compact(self) -> "Rule":
         """In half the memory, with weights rounded so that they still sum to exactly one."""
-        weights = np.round(self.weights * 2**22) / 2**22
+        weights = np.round(self.weights * 2**24) / 2**24
         weights[0] += 1 - weights.sum(0)
         where = self.where if isinstance(self.where, slice) else self.where.astype(np.int32)
         return Rule(where, self.nodes.astype(np.float32), weights.astype(np.float32))
