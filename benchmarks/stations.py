@@ -26,8 +26,6 @@ MODELS = {
     ("KALE, the paper's model, pooled", "exponential"): {"method": "kale", "pooled": True},
     ("`cell` with counts, pooled", "exponential"): CELL | {"pooled": True},
     ("`cell` with counts, pooled", "matern32"): CELL | {"pooled": True},
-    ("`cell` with counts, HMC", "exponential"): CELL
-    | {"method": "hmc", "chains": 1, "warmup": 100, "draws": 150},
 }
 SHARED = {
     "years": "1961-2009",

@@ -1,6 +1,7 @@
 """The `crugp` command. Each subcommand imports what it needs only when it runs."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -33,6 +34,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal has σ.
     parser = build_parser()
     options, extra = parser.parse_known_args(arguments)
     with job(quiet=getattr(options, "quiet", False)):

@@ -20,6 +20,8 @@ def split_list(value: Any) -> Any:
         return [
             part for part in re.split(r"[,;\s]+", value.replace("−", "-").strip("[]() ")) if part
         ]
+    if value is None:
+        return []
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 

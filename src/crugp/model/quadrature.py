@@ -105,6 +105,7 @@ def _skew_table() -> Array:
     centre = nodes.mean(1, keepdims=True)
     short, long = (polyvander(root - centre, NODES - 1) for root in (nodes, np.sqrt(length)))
     moments = np.einsum("ktl,tlm->tmk", terms / mass.sum((0, 2))[:, None], long)
+    moments[:, 0] = 0  # Skew moves probability, and adds none.
     return np.linalg.solve(short.transpose(0, 2, 1), moments).T.reshape(2 * NODES, -1)
 
 
