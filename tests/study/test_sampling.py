@@ -56,6 +56,15 @@ def test_one_plain_chain_misses_the_mass_of_the_modes(minor_mass):
     assert gp.diagnose(gp.Posterior(model, TWO_POINTS, chains)).problems
 
 
+def test_the_inflations_that_start_a_chain_are_gone_from_its_draws():
+    chain = gp.sample_chain(known(1e-4), TWO_POINTS, warmup=60, draws=50)
+    shared = np.exp(-((1 + 2**0.5 * np.diff(chain.z[..., 0].astype(float))[:, 0]) ** 2))
+    # The values are ±0.6, so they lie along the eigenvector with eigenvalue 1 + σ²ₓ − c.
+    likelihood = -0.36 / (1.0001 - shared) - np.log(1.0001**2 - shared**2) / 2
+    prior = -(chain.z**2).sum((1, 2)) / 2
+    np.testing.assert_allclose(chain.log_density, likelihood + prior, atol=1e-4)
+
+
 def test_an_inflated_nugget_with_weights_recovers_both_modes(minor_mass):
     model = known(1e-4)
     chain = gp.sample_chain(model, TWO_POINTS, inflation=1.0, draws=4000)

@@ -3,7 +3,7 @@
 from crugp.study import design
 
 BATCHES = design.batches(CONFIG.simulation)
-STUDY_CODE = code_hash("model", "inference", "study/replicates.py")
+STUDY_CODE = code_hash("model", "inference", "study/design.py", "study/replicates.py")
 STUDY_STYLE = code_hash("output/figures/style.py", "study/figures")
 
 
@@ -24,7 +24,6 @@ rule score_batch:
     params:
         batch=lambda wildcards: BATCHES[wildcards.batch].to_json(),
         seed=CONFIG.simulation.seed,
-        priors=str(design.PRIORS),
         code=STUDY_CODE + code_hash("study/methods.py"),
     script:
         "../scripts/score_batch.py"

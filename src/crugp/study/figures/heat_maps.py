@@ -84,8 +84,9 @@ def _heat_map(axes: Axes, rows: pd.DataFrame, column: str, norm: Normalize, cmap
             continue
         dark = np.dot(mesh.cmap(norm(value))[:3], [0.3, 0.6, 0.1]) < 0.5
         style: dict[str, Any] = {"ha": "center", "va": "center", "color": "white" if dark else INK}
-        axes.text(x + 0.5, y + 0.58, f"{value:.2f}", **style)
-        if errors[y, x] >= 0.005:
+        uncertain = errors[y, x] >= 0.005
+        axes.text(x + 0.5, y + (0.6 if uncertain else 0.48), f"{value:.2f}", **style)
+        if uncertain:
             axes.text(x + 0.5, y + 0.29, f"±{errors[y, x]:.2f}", fontsize=6, **style)
     for axis, ticks in ((axes.xaxis, BETAS), (axes.yaxis, LOCATION_VARIANCES)):
         axis.set_ticks(np.arange(len(ticks)) + 0.5, [f"{tick:g}" for tick in ticks])
@@ -97,6 +98,7 @@ def _heat_map(axes: Axes, rows: pd.DataFrame, column: str, norm: Normalize, cmap
 
 
 def _finished(figure: Figure, title: str) -> Figure:
+    figure.set_layout_engine("constrained", wspace=0.05)
     figure.suptitle(title, x=0.01, ha="left")
     notes = [Patch(visible=False, label="± Monte Carlo standard error, where 0.005 or more")]
     if any(axes.patches for axes in figure.axes[:2]):

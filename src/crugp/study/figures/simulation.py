@@ -58,7 +58,7 @@ def typeset(table: pd.DataFrame) -> Figure:
 
 def sample_fields(seed: int) -> Figure:
     """The field without its nugget, from the same random numbers at each β."""
-    figure, (observed, targets) = new_chart(4.7), layout(seed)
+    figure, (observed, targets) = new_chart(4.9), layout(seed)
     side = np.linspace(0.5, design.SIDE + 0.5, 41)
     pixels = gp.Sites.in_plane(np.stack(np.meshgrid(side, side), -1).reshape(-1, 2))
     panels = figure.subplots(2, 3, sharex=True, sharey=True)

@@ -69,7 +69,7 @@ def kale_and_kile() -> Figure:
 def one_more_observation() -> Figure:
     figure, variance = new_chart(4.4), 0.04
     # Closest together beside the other observations, where the error has its poles.
-    offsets = (1 - np.cos(np.linspace(0, np.pi, 62)[1:-1])) / 2
+    offsets = (1 - np.cos(np.linspace(0.015, np.pi - 0.015, 60))) / 2
     places = (np.arange(10)[:, None] + offsets).ravel()
     panels = figure.subplots(2, 2, sharex=True)
     for index, (axes, nugget) in enumerate(zip(panels.flat, (0, 0.01, 0.1, 1), strict=True)):
@@ -82,7 +82,9 @@ def one_more_observation() -> Figure:
         axes.axhline(
             before, color=INK, linewidth=0.7, linestyle=":", label="KILE before adding it", zorder=3
         )
-        axes.set(title=lettered(index, f"{NUGGET} = {nugget:g}"), xlim=(0, 10), xticks=range(11))
+        axes.set(
+            title=lettered(index, f"{NUGGET} = {nugget:g}"), xlim=(-0.2, 10.2), xticks=range(11)
+        )
         if nugget == 0:
             axes.set(yscale="log", ylim=(0.04, 1e3))
     figure.supylabel("MSE in predicting $x(5)$", fontsize="medium")
