@@ -10,4 +10,6 @@ from tqdm import tqdm
 def progress(items: Iterable[Any] | None, label: str, total: int | None = None) -> tqdm:
     """Wrap `items` in a bar that appears after two seconds, and ticks slowly off a terminal."""
     interval = 0.2 if sys.stderr.isatty() else 15.0
-    return tqdm(items, label, total, leave=False, delay=2.0, mininterval=interval)
+    return tqdm(
+        items, label, total, leave=False, delay=2.0, mininterval=interval, disable=total == 1
+    )

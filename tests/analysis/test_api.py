@@ -192,7 +192,7 @@ def test_short_chains_say_so_and_one_seed_gives_one_result(caplog):
     ("data", "options", "words"),
     [
         (SEEN * 0 + 3, {}, "constant"),
-        (SEEN.where(SEEN > np.sort(SEEN.values[SEEN.notnull()])[-4]), {}, "only 3 values"),
+        (SEEN.where(np.sort(SEEN.values[SEEN.notnull()])[-4] < SEEN), {}, "only 3 values"),
         (SEEN.isel(lat=[2]).fillna(0.1), {"mean": "latitude"}, "one latitude"),
         (SEEN, {"kernal": "matern32"}, "Did you mean kernel"),
         (SEEN, {"boxes": {"far": [100, 120, 0, 10]}}, "outside the map"),

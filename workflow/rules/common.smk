@@ -1,4 +1,4 @@
-"""The checked config, and what the rules ask of it."""
+# The checked config, and what the rules ask of it.
 
 import fcntl
 import re

@@ -1,7 +1,6 @@
-"""From a source to observations.nc.
-
-In every rule, update() keeps the earlier output until a new one replaces it.
-"""
+# From a source to observations.nc.
+#
+# In every rule, update() keeps the earlier output until a new one replaces it.
 
 
 rule download_source:

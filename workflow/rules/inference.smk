@@ -1,4 +1,4 @@
-"""From observations.nc to each method's file."""
+# From observations.nc to each method's file.
 
 
 rule fit_parameters:
@@ -49,6 +49,8 @@ rule predict_field:
         "results/{analysis}/logs/{method}_predict.log",
     benchmark:
         "results/{analysis}/logs/{method}_predict.tsv"
+    # Kriging's maps, and any fault in a target, then come before the chains.
+    priority: 1
     threads: series_threads
     params:
         settings=settings_for("predict"),

@@ -1,4 +1,4 @@
-"""From the methods' files to tables, figures and the report."""
+# From the methods' files to tables, figures and the report.
 
 
 rule compare_methods:

@@ -13,6 +13,7 @@ from crugp.analysis.steps import (
     Status,
     Step,
     labels_of,
+    location_variance,
     model_of,
     steps_of,
     usability,
@@ -45,6 +46,8 @@ def fit_steps(observations: xr.Dataset, settings: Analysis, method: str, runner:
         results = runner.map(_fit_each, ((model, block) for block in blocks), total)
         fits = concatenate(list(progress(results, f"fit {method}", total)))
     _review(fits, observations, model, method)
+    if method == "kale" and location_variance(observations, settings) == 0:
+        log.info("location_variance is 0, so KALE is KILE and HMC is HMC0.")
     return fits
 
 

@@ -52,7 +52,7 @@ class DenseLikelihood:
     def _factorise(self, parameters: Parameters) -> tuple[Array, Array]:
         correlation, slope = self.correlation.with_slope(parameters.beta)
         slope *= parameters.tau2
-        return _whitener(covariance(correlation, self.data, parameters)), slope
+        return linalg.inverse_factor(covariance(correlation, self.data, parameters)), slope
 
     def _diagonals(self, parameters: Parameters) -> tuple[Array, Array]:
         """The part of K that does not grow with τ², and K's derivative in the nugget."""
@@ -65,7 +65,7 @@ class DenseFactor:
     def __init__(self, model: Model, data: Observations, parameters: Parameters) -> None:
         correlation = CorrelationMatrix(model.kernel, data.sites)(parameters.beta)
         self.matrix = covariance(correlation, data, parameters)
-        self.whitener = _whitener(self.matrix.copy())
+        self.whitener = linalg.inverse_factor(self.matrix.copy())
 
     def solve(self, matrix: Array) -> Array:
         return linalg.whiten(self.whitener, linalg.whiten(self.whitener, matrix), back=True)
@@ -93,7 +93,3 @@ def covariance(correlation: Array, data: Observations, parameters: Parameters) -
     correlation *= parameters.tau2
     correlation.flat[:: len(data) + 1] += data.noise(parameters)
     return correlation
-
-
-def _whitener(matrix: Array) -> Array:
-    return linalg.invert_lower(linalg.cholesky(matrix))

@@ -12,6 +12,7 @@ from crugp.inference.optimise import Search
 from crugp.inference.problem import Model, Observations, Parameters, Score
 from crugp.inference.solvers import Likelihood, likelihood_of
 from crugp.model.geometry import Array, Index
+from crugp.progress import progress
 
 # Below this size a likelihood often has several peaks, and more starts cost next to nothing.
 _SEVERAL_STARTS_BELOW = 150
@@ -42,6 +43,7 @@ def fit_parameters(
     size, likelihood = sum(map(len, steps)), _likelihoods(model, steps)
 
     def score(x: Array) -> Score:
+        bar.update()
         parts = (likelihood(k).score(_natural(x, model)) for k in range(len(steps)))
         return Score(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
@@ -49,8 +51,9 @@ def fit_parameters(
     low, high = map(_searched, ranges.search_bounds(model, scales).T)
     search = Search(score, low, high, model.free)
     guesses = ranges.starting_values(model, scales)[: None if size < _SEVERAL_STARTS_BELOW else 1]
-    peaks = [search.climb(search.at(_searched(np.array(guess)))) for guess in guesses]
-    best = search.finish(max(peaks, key=lambda point: point.score.value))
+    with progress(None, "likelihoods") as bar:
+        peaks = [search.climb(search.at(_searched(np.array(guess)))) for guess in guesses]
+        best = search.finish(max(peaks, key=lambda point: point.score.value))
     if not np.isfinite(best.score.value):
         raise InputError("The covariance is singular at every value tried. Allow a larger nugget.")
 
@@ -58,7 +61,7 @@ def fit_parameters(
     on_boundary = model.free & ((best.x <= low) | np.isclose(best.x, high, rtol=1e-9, atol=0))
     errors, information = np.where(model.free, np.nan, 0.0), best.score.information
     if standard_errors:
-        information = sum(likelihood(k).fisher(parameters) for k in range(len(steps)))
+        information = np.sum([likelihood(k).fisher(parameters) for k in range(len(steps))], 0)
         excess = excess_score_variance(model, steps, parameters)
         inside = model.free & ~on_boundary
         errors[inside] = _sandwich(information, information + excess, inside)
@@ -80,7 +83,7 @@ def _searched(parameters: Array) -> Array:
 
 
 def _natural(x: Array, model: Model) -> Parameters:
-    return Parameters(*np.exp(x[:2]).tolist(), float(x[2]))._replace(**model.fixed)
+    return Parameters._make([*np.exp(x[:2]).tolist(), float(x[2])])._replace(**model.fixed)
 
 
 def _sandwich(hessian: Array, score_variance: Array, chosen: Index) -> Array:

@@ -39,7 +39,7 @@ def excess_score_variance(
     rng = np.random.default_rng(0)
     chosen = [groups[k] for k in rng.permutation(len(groups))[:_MOST_TILES]]
     draws = 256 // len(chosen)
-    total = sum(_excess(model, data[rows], parameters, draws, rng) for data, rows in chosen)
+    total = np.sum([_excess(model, data[rows], parameters, draws, rng) for data, rows in chosen], 0)
     return total * sum(len(rows) for _, rows in groups) / sum(len(rows) for _, rows in chosen)
 
 

@@ -5,6 +5,12 @@ from scipy.linalg import blas, lapack
 
 from crugp.model.geometry import Array
 
+_WELL_CONDITIONED = 1e7
+
+# Freeing one large block tells glibc to keep smaller ones, instead of returning each temporary
+# matrix to the system and faulting it in again.
+np.empty(30 * 2**20, np.uint8)
+
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, which is overwritten."""
@@ -16,18 +22,24 @@ def cholesky(matrix: Array) -> Array:
     return factor
 
 
-def invert_lower(factor: Array) -> Array:
-    """Invert a lower triangle in place. Halving it runs at twice the speed of LAPACK's trtri."""
-    half = len(factor) // 2
-    if half < 32:
-        factor[:] = lapack.dtrtri(factor, lower=True)[0]
-        return factor
-    top = invert_lower(np.asfortranarray(factor[:half, :half]))
-    bottom = invert_lower(np.asfortranarray(factor[half:, half:]))
-    corner = blas.dtrmm(-1.0, top, factor[half:, :half], side=True, lower=True)
-    factor[half:, :half] = blas.dtrmm(1.0, bottom, corner, lower=True, overwrite_b=True)
-    factor[:half, :half], factor[half:, half:] = top, bottom
-    return factor
+def inverse_factor(matrix: Array) -> Array:
+    """L⁻¹ for a covariance matrix, which is overwritten.
+
+    Working on halves with triangular products is faster than LAPACK's potrf and trtri. But it
+    magnifies rounding errors, so LAPACK gets the matrices that are near singular.
+    """
+    matrix = matrix if matrix.flags.f_contiguous else matrix.T
+    half = len(matrix) // 16 * 8
+    top = inverse_factor(matrix[:half, :half].copy("F")) if half >= 32 else None
+    if top is None or np.vdot(top.T, top.T) * matrix[0, 0] > _WELL_CONDITIONED:
+        return lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0]
+    corner = blas.dtrmm(1.0, top, matrix[half:, :half], side=True, lower=True, trans_a=True)
+    rest = blas.dsyrk(-1.0, corner, 1.0, matrix[half:, half:], lower=True)
+    bottom = inverse_factor(rest)
+    corner = blas.dtrmm(-1.0, top, corner, side=True, lower=True, overwrite_b=True)
+    matrix[half:, :half] = blas.dtrmm(1.0, bottom, corner, lower=True, overwrite_b=True)
+    matrix[:half, :half], matrix[:half, half:], matrix[half:, half:] = top, 0.0, bottom
+    return matrix
 
 
 def lower_precision(whitener: Array) -> Array:

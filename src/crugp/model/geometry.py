@@ -31,10 +31,6 @@ class Plane:
     def chord(self, arc: Array) -> Array:
         return arc
 
-    def arc_slope(self, chord: Array) -> Array | float:
-        """The derivative of `arc`."""
-        return 1.0
-
 
 @dataclass(frozen=True)
 class Sphere:
@@ -62,9 +58,6 @@ class Sphere:
 
     def chord(self, arc: Array) -> Array:
         return 2 * EARTH_RADIUS * np.sin(arc * (0.5 / EARTH_RADIUS))
-
-    def arc_slope(self, chord: Array) -> Array | float:
-        return 2 * EARTH_RADIUS / np.sqrt(np.maximum(4 * EARTH_RADIUS**2 - chord * chord, 1e-6))
 
 
 Geometry = Plane | Sphere

@@ -18,7 +18,7 @@ from crugp.model.location_errors import Cell, Sampled
 from crugp.model.stations import Stations
 from crugp.progress import progress
 
-WARMUP, DRAWS = 300, 1000
+WARMUP, DRAWS = 300, 700
 _FEWEST_MIXED, _MOST_MIXED = 64, 2000
 _WORK = 4e8  # Pairs of points that one mixture may evaluate.
 _VALUES_AT_ONCE = 8_000_000

@@ -116,7 +116,8 @@ class Target(NamedTuple):
     def potential(self, position: Position) -> Any:
         """The negative log posterior density."""
         values, log_jacobian = self.parameters(position["theta"])
-        z, spread = position["z"], self.spread
+        z = position["z"]
+        spread: Any = self.spread
         if self.structure.free[3]:
             spread = jnp.full_like(spread, jnp.sqrt(values[3]))
         moved = self.structure.law.displace(self.points, spread, z, jnp)

@@ -143,8 +143,11 @@ def method_map(result: xr.Dataset) -> Figure:
     places = places_of(result)
     estimate, sd = (values_at(result[name], step) for name in ("estimate", "sd"))
     marks = None
-    if "observed" in result:
-        marks = places.centres()[:, np.isfinite(values_at(result["observed"], step))]
+    if (
+        "observed" in result
+        and not (seen := np.isfinite(values_at(result["observed"], step))).all()
+    ):
+        marks = places.centres()[:, seen]
 
     method = METHODS.get(str(result.attrs.get("method", "")).lower(), "")
     units = labels.units_of(result["estimate"])
