@@ -19,6 +19,7 @@ ROWS = {
     "accuracy": ("large", 1),
     "nemo": ("large", 1),
     "scaling": ("large", 1),
+    "scaling_polar": ("large", 1),
     "large_hmc": ("large", 2),
     "record": ("pipeline", 2),
     "workers": ("pipeline", 2),

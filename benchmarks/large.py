@@ -96,18 +96,31 @@ def nemo() -> Rows:
 
 
 def scaling() -> Rows:
+    yield _scaling("isotropic")
+
+
+def scaling_polar() -> Rows:
+    yield _scaling("latitude_scaled")
+
+
+def _scaling(law: str) -> tuple[str, ...]:
     """A tenth of the size is a tenth of the points onto a tenth of the targets."""
     runs = []
     with tempfile.TemporaryDirectory() as folder:
         for count, step in ((10_000, 0.8), (100_000, 0.25)):
             simulated(count).to_csv(Path(folder, "in.csv"), index=False)
-            flags = "--location-variance", VARIANCE, "--target", step, "--region=-180,180,-90,90"
-            runs.append(command("interpolate", "in.csv", "-o", "out.nc", *flags, folder=folder))
+            flags = f"--location-error {law} --location-variance {VARIANCE} --target {step}"
+            flags += " --region=-180,180,-90,90"
+            runs.append(
+                command("interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder)
+            )
             fit = xr.load_dataset(Path(folder, "out.nc"))
             check(abs(fit.tau2 * fit.beta / 7e-4 - 1) < 0.1, "τ²β beside its true value")
     (small, _), (large, memory) = runs
-    row = within("KALE, 100,000 points onto 0.25°", "a tenth of the size", large, small, 12)
-    yield (*row[:2], f"{row[2]}, {memory:.2f} GB", *row[3:])
+    row = within(
+        f"KALE, 100,000 points onto 0.25°, `{law}`", "a tenth of the size", large, small, 12
+    )
+    return (*row[:2], f"{row[2]}, {memory:.2f} GB", *row[3:])
 
 
 def large_hmc() -> Rows:

@@ -4,7 +4,6 @@ import json
 import tempfile
 from pathlib import Path
 
-import pandas as pd
 import xarray as xr
 
 from benchmarks.common import PRIORS, Rows, check, command, duration, faster, reference
@@ -13,21 +12,11 @@ MONTHLY = "--monthly", "--intervals", "normal", "-o", "out.nc"
 
 
 def record() -> Rows:
-    source = reference("crutem/crutem3_rebuilt.nc")
-    with tempfile.TemporaryDirectory() as folder:
-        flags = "--years", "1850-2011", "--cores", 2, "--tables", "tables"
-        seconds, memory = command("interpolate", source, *MONTHLY, *flags, folder=folder)
-        with xr.open_dataset(Path(folder, "out.nc")) as result:
-            outcome = (
-                f"{int((result.status == 0).sum()):,} of {result.sizes['time']:,} months filled"
-            )
-    yield (
-        "CRUTEM3, every month, global",
-        "KALE, normal intervals, tables",
-        duration(seconds),
-        f"{memory:.2f} GB",
-        outcome,
-    )
+    settings = {"source": str(reference("crutem/crutem3_rebuilt.nc")), "years": "1850-2011"}
+    settings |= {"monthly": True, "methods": "kale", "intervals": "normal"}
+    cost, (result,) = _run_analysis("record", settings, ["kale"])
+    outcome = f"{int((result.status == 0).sum()):,} of {result.sizes['time']:,} months filled"
+    yield "CRUTEM3, every month, global", "KALE, normal intervals, figures, report", *cost, outcome
 
 
 def workers() -> Rows:
@@ -42,21 +31,23 @@ def workers() -> Rows:
 
 
 def workflow() -> Rows:
-    yield "The example", *_run_analysis("example", {})
     paper = {"source": str(reference("paper/summer2011.nc")), "months": "4-9", "priors": PRIORS}
-    yield (
-        "The paper's field",
-        *_run_analysis("field", paper | {"region": [-180, 180, 45, 85], "mean": "zero"}),
-    )
+    paper |= {"region": [-180, 180, 45, 85], "mean": "zero"}
+    for work, name, settings in (
+        ("The example", "example", {}),
+        ("The paper's field", "field", paper),
+    ):
+        cost, files = _run_analysis(name, settings, ["hmc", "hmc0"])
+        rhat, ess = max(f.rhat_max.item() for f in files), min(f.ess_min.item() for f in files)
+        yield work, "four methods, figures, report", *cost, f"R-hat {rhat:.4f}, least ESS {ess:.0f}"
 
 
-def _run_analysis(name: str, settings: dict[str, object]) -> tuple[str, ...]:
+def _run_analysis(
+    name: str, settings: dict[str, object], methods: list[str]
+) -> tuple[tuple[str, str], list[xr.Dataset]]:
+    """The workflow's time and memory, and the files of some of its methods."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mine.yaml").write_text(json.dumps({"analyses": {name: settings}}))
         seconds, memory = command("run", "mine.yaml", "--cores", 2, folder=folder)
-        files = [xr.load_dataset(Path(folder, "results", name, f"{m}.nc")) for m in ("hmc", "hmc0")]
-    worst = pd.DataFrame(
-        [{key: file[key].item() for key in ("rhat_max", "ess_min")} for file in files]
-    )
-    outcome = f"R-hat {worst.rhat_max.max():.4f}, least ESS {worst.ess_min.min():.0f}"
-    return "four methods, figures, report", duration(seconds), f"{memory:.2f} GB", outcome
+        files = [xr.load_dataset(Path(folder, "results", name, f"{m}.nc")) for m in methods]
+    return (duration(seconds), f"{memory:.2f} GB"), files

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.problem import JITTER, Model, Observations, Parameters
 from crugp.inference.solvers import likelihood_of
+from crugp.inference.vecchia.likelihood import VecchiaLikelihood
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 
@@ -107,3 +108,13 @@ def test_pooling_recovers_what_single_sparse_fields_cannot():
     misses = (np.array(fit.parameters) - [1.0, 1e-3, 0.1]) / fit.standard_errors
     assert np.abs(misses).max() < 3
     assert fit.standard_errors.beta < 1e-4
+
+
+def test_a_model_that_fits_ill_still_takes_few_evaluations(monkeypatch):
+    rng, calls, score = np.random.default_rng(0), [], VecchiaLikelihood.score
+    monkeypatch.setattr(VecchiaLikelihood, "score", lambda *a: calls.append(1) or score(*a))
+    points = oracle.scatter(rng, 8000, (-180, 180, -70, 70))
+    values = 28 * np.cos(np.radians(points[:, 1])) ** 2 + 2 * np.sin(points / 3).prod(1)
+    data = Observations(Sites.on_sphere(points), values + 0.2 * rng.standard_normal(8000))
+    fit_parameters(Model(neighbours=10), data)
+    assert len(calls) < 30

@@ -1,13 +1,17 @@
 """Running blocks of work in order, here or on Dask, and keeping each result as it arrives."""
 
+import ctypes
 import hashlib
 import itertools
 import logging
+import os
 import pickle
+import platform
 import shutil
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -130,9 +134,19 @@ class _Opaque:
 
 
 def _run(function: Callable[..., Record], task: _Opaque) -> Record:
+    _keep_freed_memory()
     # One BLAS thread gives the same bits wherever a block runs.
     with threadpool_limits(1):
         return function(*task.arguments)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Dask has glibc return memory at once, and faulting each matrix in again halves the speed."""
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def blocks_folder(output: Path) -> Path:

@@ -38,10 +38,11 @@ class Search:
             return Point(x, Score(-np.inf, np.zeros(3), np.eye(3)))
 
     def climb(self, point: Point) -> Point:
-        """Take scoring steps until the top is close."""
+        """Take scoring steps until the top is close, or they zigzag because the model fits ill."""
+        overshoots = 0
         for _ in range(60):
             step, gain = self._scoring_step(point)
-            if gain < _CLOSE:
+            if gain < _CLOSE or overshoots == 3:
                 break
             for length in (1, 0.5, 0.1, 0.01, 1e-3):
                 trial = self.at(point.x + length * step)
@@ -49,11 +50,11 @@ class Search:
                     break
             else:
                 break
-            point = trial
+            point, overshoots = trial, overshoots + (length < 1)
         return point
 
     def finish(self, point: Point) -> Point:
-        for _ in range(4):
+        for _ in range(8):
             if self._scoring_step(point)[1] < 10 * _DONE:
                 break
             before, point = point, self._polish(point)
