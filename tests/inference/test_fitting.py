@@ -1,8 +1,12 @@
+from pathlib import Path
+
+import iris_sample_data
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import xarray as xr
 from scipy.optimize import minimize
 
 from crugp.inference.fitting import fit_parameters
@@ -113,8 +117,9 @@ def test_pooling_recovers_what_single_sparse_fields_cannot():
 def test_a_model_that_fits_ill_still_takes_few_evaluations(monkeypatch):
     rng, calls, score = np.random.default_rng(0), [], VecchiaLikelihood.score
     monkeypatch.setattr(VecchiaLikelihood, "score", lambda *a: calls.append(1) or score(*a))
-    points = oracle.scatter(rng, 8000, (-180, 180, -70, 70))
-    values = 28 * np.cos(np.radians(points[:, 1])) ** 2 + 2 * np.sin(points / 3).prod(1)
-    data = Observations(Sites.on_sphere(points), values + 0.2 * rng.standard_normal(8000))
-    fit_parameters(Model(neighbours=10), data)
+    path = Path(iris_sample_data.path, "NEMO/nemo_1m_20150101-20150201_grid-T.nc")
+    ocean = xr.load_dataset(path, decode_times=False).tos[0].to_dataframe().dropna()
+    values = ocean.tos + 0.2 * rng.standard_normal(len(ocean))
+    data = Observations(Sites.on_sphere(ocean[["nav_lon", "nav_lat"]]), values)
+    fit_parameters(Model(neighbours=20), data)
     assert len(calls) < 30
