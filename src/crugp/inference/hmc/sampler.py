@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro.infer.hmc import hmc
+from threadpoolctl import threadpool_limits
 
 from crugp.errors import InputError
 from crugp.inference.fitting import Estimate, fit_parameters
@@ -69,7 +70,8 @@ def sample_chain(
         raise InputError("The covariance is singular at every start tried. Allow a larger nugget.")
 
     total = (len(inflations) - 1) * _COOLING_DRAWS + 2 * (warmup // 2) + draws
-    with progress(None, label, total) as bar:
+    # At these sizes BLAS threads cost more than they save; chains are what runs in parallel.
+    with progress(None, label, total) as bar, threadpool_limits(1):
 
         def run(count: int, every: int = 1, *, tune: bool = True) -> tuple[Array, Array]:
             nonlocal state, step_size

@@ -74,7 +74,7 @@ class VecchiaFactor:
                     )
 
     def _near(self, points: Array) -> Index:
-        count = min(2 * self.model.neighbours, len(self.data))
+        count = min(3 * self.model.neighbours // 2 + 1, len(self.data))
         return self.order[self._trees[0].query(points, k=count)[1].reshape(len(points), -1)]
 
     def _far(self, points: Array) -> Index:
