@@ -49,7 +49,16 @@ def test_grids_points_and_tables_pass_the_cf_checker(folder):
     )
     main(["interpolate", "my field.nc", "-o", "points.nc", "--target", "places.csv"])
     crugp.interpolate("my field.nc", target=2.5).to_netcdf("saved.nc")
-    fields.assert_cf("grid.nc", "points.nc", "saved.nc", "grid_tables/area_means.nc")
+    xr.load_dataarray("my field.nc")[0].drop_vars("time").to_netcdf("timeless.nc")
+    main(["interpolate", "timeless.nc", "-o", "undated.nc", "--tables", "undated"])
+    fields.assert_cf(
+        "undated.nc",
+        "undated/area_means.nc",
+        "grid.nc",
+        "points.nc",
+        "saved.nc",
+        "grid_tables/area_means.nc",
+    )
     assert xr.load_dataset("points.nc").lon.values.tolist() == [20, -20, 0]
     assert pd.read_csv("grid_tables/area_means.csv").area.tolist() == ["region", "'@sum(1)"]
 

@@ -206,7 +206,8 @@ def test_pole_row_is_one_observation(read):
     values = np.array([[1.0, 2, 3, 4], [7, np.nan, 7, 7]])
     result = read(xr.DataArray(values, {"lat": [60, 90], "lon": [0, 90, 180, 270]}))
     assert_array_equal(result["observed"][0], [[3, 4, 1, 2], [7, np.nan, np.nan, np.nan]])
-    assert "time" not in result.variables
+    assert "year" not in result.variables
+    assert "no date" in result.time.long_name
     assert result["lat_bnds"].max() == 90
 
 

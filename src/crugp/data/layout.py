@@ -39,6 +39,18 @@ def place_coordinates(places: Grid | Points, prefix: str = "") -> xr.Dataset:
     )
 
 
+def undated() -> xr.Dataset:
+    """CF wants a coordinate for the time dimension, so a field without a date gets a stand-in."""
+    attrs = {
+        "standard_name": "time",
+        "long_name": "placeholder: the source has no date",
+        "axis": "T",
+    }
+    return xr.Dataset(
+        coords={"time": _complete("time", np.zeros(1), **attrs, units=UNITS, calendar="standard")}
+    )
+
+
 def time_coordinates(periods: Sequence[Period], calendar: str) -> xr.Dataset:
     bounds = np.array([period.bounds for period in periods])
     years, months = np.array([(period.year, period.month) for period in periods], np.int32).T

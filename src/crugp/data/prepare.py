@@ -74,6 +74,8 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     result = layout.observation_dataset(layers, places, truth_points, field.units, long_name)
     if field.steps:
         result.update(layout.time_coordinates(periods, field.steps.calendar))
+    else:
+        result.update(layout.undated())
     return result.assign_attrs(
         period=recipe.plan.label,
         cell_size=float(settings.grid or places.cell_size),

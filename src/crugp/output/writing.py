@@ -33,10 +33,16 @@ def write_netcdf(path: Path, blocks: Iterable[xr.Dataset]) -> None:
     remaining = iter(blocks)
     with atomic(path) as scratch:
         first = next(remaining).drop_encoding()
-        encoding = {name: _encoding(first, str(name)) for name in first.variables}
-        first.to_netcdf(
-            scratch, engine="netcdf4", encoding=encoding, unlimited_dims=_growing(first)
-        )
+        # Viewers show the first variable, so the fields come before the labels of time.
+        labels = {name: first[name].variable for name in ("year", "month") if name in first.coords}
+        first = first.drop_vars(labels).assign_coords(labels)
+        for name in first.data_vars:
+            # CDO warns of `year` and `month` here. xarray lists them for the whole file instead.
+            located = {str(c) for c in first[name].coords} - {*first.dims, *labels}
+            first[name].encoding["coordinates"] = " ".join(sorted(located)) or None
+        for name, variable in first.variables.items():
+            variable.encoding |= _encoding(first, str(name))
+        first.to_netcdf(scratch, engine="netcdf4", unlimited_dims=_growing(first))
         written = first.sizes.get("time", 0)
         del first
         for block in remaining:

@@ -19,8 +19,8 @@ from crugp.model.stations import Stations
 from crugp.progress import progress
 
 WARMUP, DRAWS = 300, 700
-_FEWEST_MIXED, _MOST_MIXED = 64, 2000
-_WORK = 4e8  # Pairs of points that one mixture may evaluate.
+_FEWEST_MIXED, _MOST_MIXED = 64, 3000
+_WORK = 5e8  # Pairs of points that one mixture may evaluate.
 _VALUES_AT_ONCE = 8_000_000
 
 
