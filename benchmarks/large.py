@@ -127,7 +127,7 @@ def large_hmc() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         simulated(5000).to_csv(Path(folder, "in.csv"), index=False)
         flags = f"--method hmc --location-variance {VARIANCE} --target 5"
-        flags += " --chains 2 --draws 500 --neighbours 20"
+        flags += " --chains 2 --warmup 120 --draws 400 --neighbours 10"
         seconds, memory = command(
             "interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder
         )
@@ -137,7 +137,7 @@ def large_hmc() -> Rows:
     outcome += ", not converged" if fit.status else ""
     yield (
         "HMC, 5,000 uncertain locations",
-        "2 chains of 500, 20 neighbours",
+        "2 × (120 + 400) draws, 10 neighbours",
         duration(seconds),
         f"{memory:.2f} GB",
         outcome,
