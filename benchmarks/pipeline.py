@@ -23,11 +23,11 @@ def workers() -> Rows:
     source, seconds, results = reference("crutem/crutem3_rebuilt.nc"), [], []
     with tempfile.TemporaryDirectory() as folder:
         for cores in (2, 1):
-            flags = "--years", "1981-2010", "--cores", cores
+            flags = "--years", "1981-2000", "--cores", cores
             seconds.append(command("interpolate", source, *MONTHLY, *flags, folder=folder)[0])
             results.append(xr.load_dataset(Path(folder, "out.nc")))
     check(results[0].identical(results[1]), "the files of one and two workers")
-    yield faster("360 months on 2 workers", "1 worker", *seconds, 1.8)
+    yield faster("240 months on 2 workers", "1 worker", *seconds, 1.8)
 
 
 def workflow() -> Rows:
