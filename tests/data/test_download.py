@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from crugp.data import download
-from crugp.data.catalogue import CATALOGUE
-from crugp.data.download import cache_path, fetch, local_files
+from crugp.data.fetch import download
+from crugp.data.fetch.catalogue import CATALOGUE
+from crugp.data.fetch.download import cache_path, fetch, local_files
 from crugp.errors import InputError
 
 
@@ -142,5 +142,5 @@ def test_local_files():
 
 
 def test_import_is_light():
-    code = "import sys, crugp.data.download; print({'numpy', 'pooch'} & set(sys.modules))"
+    code = "import sys, crugp.data.fetch.download; print({'numpy', 'pooch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -13,7 +13,8 @@ from compliance_checker.runner import CheckSuite, ComplianceChecker
 from numpy.testing import assert_allclose, assert_array_equal
 
 from crugp.config.data import DataSettings
-from crugp.data import checksums, prepare
+from crugp.data import prepare
+from crugp.data.fetch import checksums
 from crugp.data.inspection import describe
 from crugp.errors import InputError
 

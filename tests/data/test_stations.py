@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from crugp.data import limits
-from crugp.data.readers.stations import station_anomalies
+from crugp.data.readers.station_files import station_anomalies
 from crugp.errors import InputError
 
 JULY = {"years": 2000, "months": 7}

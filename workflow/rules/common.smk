@@ -8,8 +8,8 @@ from crugp.analysis import NUMERICAL_CODE
 from crugp.config.analysis import KRIGING_OF, STAGE_KEYS
 from crugp.config.workflow import load_config, merge, read_config
 from crugp.console import job
-from crugp.data.download import cache_path, is_remote
-from crugp.data.inputs import source_files, target_files
+from crugp.data.fetch.download import cache_path, is_remote
+from crugp.data.fetch.inputs import source_files, target_files
 from crugp.files import bundled, code_hash
 
 with job():

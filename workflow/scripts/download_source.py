@@ -1,5 +1,5 @@
 from crugp.console import job
-from crugp.data.download import fetch
+from crugp.data.fetch.download import fetch
 
 with job(snakemake.log[0]):
     fetch(snakemake.params.source)

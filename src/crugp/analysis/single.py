@@ -8,7 +8,7 @@ from crugp.analysis.predictions import check_members, run_method
 from crugp.analysis.runner import Runner, blocks_folder
 from crugp.analysis.skill import skill_tables
 from crugp.config.analysis import Analysis
-from crugp.data.inputs import source_files, target_files
+from crugp.data.fetch.inputs import source_files, target_files
 from crugp.data.prepare import prepare
 from crugp.data.targets import build_targets
 from crugp.errors import InputError

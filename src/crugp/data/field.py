@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from crugp.data.places import Floats, Grid, Indices, Points
-from crugp.data.steps import Steps
+from crugp.data.space.places import Floats, Grid, Indices, Points
+from crugp.data.time.axis import Steps
 from crugp.errors import InputError
 
 Window = tuple[slice, ...]

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from crugp.config.data import DataSettings
-from crugp.data import sources
 from crugp.data.field import Field, Source, UnchosenDimensionError
-from crugp.data.places import Grid, Region
 from crugp.data.prepare import observe
+from crugp.data.readers import sources
+from crugp.data.space.places import Grid, Region
 from crugp.data.targets import build_targets
 from crugp.errors import InputError
 

@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 
 from crugp.config.data import DataSettings
-from crugp.data import layout, sources
-from crugp.data.averages import Layers
-from crugp.data.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
-from crugp.data.checksums import checksum
+from crugp.data.assemble import layout
+from crugp.data.assemble.combine import Layers
+from crugp.data.assemble.holdout import read_holdout
+from crugp.data.assemble.recipe import Recipe
+from crugp.data.assemble.record import BATCH_VALUES
+from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
+from crugp.data.fetch.checksums import checksum
 from crugp.data.field import Field, Source
-from crugp.data.holdout import read_holdout
-from crugp.data.places import Floats, Points, resolve_region
-from crugp.data.recipe import Recipe
-from crugp.data.record import BATCH_VALUES
+from crugp.data.readers import sources
+from crugp.data.space.places import Floats, Points, resolve_region
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from crugp.config.data import DataSettings
-from crugp.data import cells, limits, sources
-from crugp.data.layout import place_coordinates
-from crugp.data.places import Axis, Grid, Points, Region, wrap
-from crugp.data.readers import coordinates
+from crugp.data import limits
+from crugp.data.assemble.layout import place_coordinates
+from crugp.data.readers import coordinates, sources
 from crugp.data.readers.netcdf import NetCDFSource
 from crugp.data.readers.numbers import cell_error
 from crugp.data.readers.table import TableSource
+from crugp.data.space import cells
+from crugp.data.space.places import Axis, Grid, Points, Region, wrap
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

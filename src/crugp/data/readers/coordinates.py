@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from crugp.data import limits
-from crugp.data.fills import Decoder
-from crugp.data.places import Floats, Grid, Points, check_coordinates, wrap
+from crugp.data.readers.fills import Decoder
+from crugp.data.space.places import Floats, Grid, Points, check_coordinates, wrap
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from crugp.data.readers.numbers import is_missing
-from crugp.data.steps import MONTH_NAMES
+from crugp.data.time.axis import MONTH_NAMES
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from dateutil import parser
 
-from crugp.data.places import Floats
-from crugp.data.steps import GREGORIAN, Steps, month_starts
+from crugp.data.space.places import Floats
+from crugp.data.time.axis import GREGORIAN, Steps, month_starts
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from crugp.data import limits
+from crugp.data.fetch.unpack import File
 from crugp.data.readers.columns import is_header
-from crugp.data.unpack import File
 from crugp.errors import InputError
 from crugp.text import read_text
 

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crugp.data.fetch.formats import check_whole_netcdf
+from crugp.data.fetch.unpack import File
 from crugp.data.field import (
     Field,
     Selection,
@@ -19,14 +21,12 @@ from crugp.data.field import (
     listing,
     matching,
 )
-from crugp.data.fills import Decoder
-from crugp.data.formats import check_whole_netcdf
-from crugp.data.join import joined
-from crugp.data.places import Floats, Indices, Points
 from crugp.data.readers import coordinates, times
 from crugp.data.readers.coordinates import attribute
+from crugp.data.readers.fills import Decoder
+from crugp.data.readers.join import joined
 from crugp.data.readers.rows import Rows
-from crugp.data.unpack import File
+from crugp.data.space.places import Floats, Indices, Points
 from crugp.errors import InputError
 from crugp.progress import progress
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from crugp.data.places import Floats
+from crugp.data.space.places import Floats
 from crugp.errors import InputError
 
 _MISSING = (

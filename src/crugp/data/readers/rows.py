@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from crugp.data.field import Field, Window
-from crugp.data.places import Floats, Indices, Points, wrap
-from crugp.data.steps import SHORTEST_MONTH, Steps, month_starts, months_of
+from crugp.data.space.places import Floats, Indices, Points, wrap
+from crugp.data.time.axis import SHORTEST_MONTH, Steps, month_starts, months_of
 
 
 class Rows:

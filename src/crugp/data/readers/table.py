@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from crugp.data.fetch.unpack import File
 from crugp.data.field import Field, Selection, UnknownDimensionError, find_name, listing, matching
-from crugp.data.fills import Decoder
-from crugp.data.places import TOLERANCE, Floats, Indices
 from crugp.data.readers import columns, numbers
 from crugp.data.readers.date_columns import date_texts
 from crugp.data.readers.dates import parse_dates
 from crugp.data.readers.delimited import read_cells
+from crugp.data.readers.fills import Decoder
 from crugp.data.readers.rows import Rows
-from crugp.data.steps import Steps
-from crugp.data.unpack import File
+from crugp.data.space.places import TOLERANCE, Floats, Indices
+from crugp.data.time.axis import Steps
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from crugp.data import limits
+from crugp.data.fetch.unpack import File
 from crugp.data.field import Field, Selection, UnknownDimensionError, Window
-from crugp.data.fills import Decoder
-from crugp.data.places import Floats, Grid, Indices
-from crugp.data.steps import Steps
-from crugp.data.unpack import File
+from crugp.data.readers.fills import Decoder
+from crugp.data.space.places import Floats, Grid, Indices
+from crugp.data.time.axis import Steps
 from crugp.errors import InputError
 from crugp.text import read_text
 

@@ -9,11 +9,11 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from crugp.data.fills import Decoder
-from crugp.data.places import Floats
 from crugp.data.readers.coordinates import attribute, bounds_name, bounds_of
 from crugp.data.readers.dates import days_of_months, parse_dates
-from crugp.data.steps import GREGORIAN, UNITS, Steps
+from crugp.data.readers.fills import Decoder
+from crugp.data.space.places import Floats
+from crugp.data.time.axis import GREGORIAN, UNITS, Steps
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

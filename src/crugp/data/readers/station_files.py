@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from crugp.data.averages import mean_over_places
-from crugp.data.cells import cell_of, cells_covering
-from crugp.data.download import local_files
+from crugp.data.assemble.combine import mean_over_places
+from crugp.data.fetch.download import local_files
+from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Field, Selection, UnknownDimensionError, Window
-from crugp.data.places import Floats, Indices, Points, wrap
-from crugp.data.steps import Steps
-from crugp.data.unpack import File, unpacked
+from crugp.data.space.cells import cell_of, cells_covering
+from crugp.data.space.places import Floats, Indices, Points, wrap
+from crugp.data.time.axis import Steps
 from crugp.errors import InputError
 from crugp.progress import progress
 from crugp.text import read_text

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from crugp.data.places import Floats, Indices
+from crugp.data.space.places import Floats, Indices
 
 # `observed`, and any of `counts`, `observation_error` and `location_variance`, as (step, place).
 Layers = dict[str, Floats]

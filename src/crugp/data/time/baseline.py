@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from crugp.config.data import DataSettings
-from crugp.data.periods import Plan, check_years
-from crugp.data.places import Floats, Indices
-from crugp.data.record import BATCH_VALUES, Record
+from crugp.data.assemble.record import BATCH_VALUES, Record
+from crugp.data.space.places import Floats, Indices
+from crugp.data.time.periods import Plan, check_years
 from crugp.errors import InputError
 from crugp.progress import progress
 

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from crugp.config.data import DataSettings
-from crugp.data import cells, limits
-from crugp.data.averages import Layers, mean_over_places
-from crugp.data.baseline import normals_by_step
+from crugp.data import limits
+from crugp.data.assemble.combine import Layers, mean_over_places
+from crugp.data.assemble.record import Record
 from crugp.data.field import Field
-from crugp.data.periods import Period, plan_periods
-from crugp.data.places import Grid, Indices, Points, resolve_region
-from crugp.data.record import Record
+from crugp.data.space import cells
+from crugp.data.space.places import Grid, Indices, Points, resolve_region
+from crugp.data.time.baseline import normals_by_step
+from crugp.data.time.periods import Period, plan_periods
 from crugp.errors import InputError
 
 

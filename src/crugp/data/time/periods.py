@@ -10,8 +10,8 @@ import numpy as np
 
 from crugp.config.data import DataSettings
 from crugp.data.field import Field
-from crugp.data.places import Indices
-from crugp.data.steps import MONTH_NAMES, Steps, month_label, month_starts
+from crugp.data.space.places import Indices
+from crugp.data.time.axis import MONTH_NAMES, Steps, month_label, month_starts
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

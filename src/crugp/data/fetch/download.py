@@ -11,8 +11,8 @@ import time
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
-from crugp.data import formats, unpack
-from crugp.data.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
+from crugp.data.fetch import formats, unpack
+from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
 from crugp.errors import InputError
 from crugp.files import atomic, bundled, check_writable, sha256
 from crugp.progress import progress

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from crugp.data import limits
-from crugp.data.places import Axis, Grid, Indices, Points, Region, wrap
+from crugp.data.space.places import Axis, Grid, Indices, Points, Region, wrap
 from crugp.errors import InputError
 
 _SLACK = 1e-7  # of a cell: 0.3 / 0.1 must count as 3

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from crugp.data import formats, limits
+from crugp.data import limits
+from crugp.data.fetch import formats
 from crugp.errors import InputError
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crugp.data.averages import Layers, mean_over_steps
-from crugp.data.cut import Cut, cut_to
+from crugp.data.assemble.combine import Layers, mean_over_steps
 from crugp.data.field import Field
-from crugp.data.places import Floats, Grid, Indices, Region, same_places
-from crugp.data.steps import month_label
+from crugp.data.space.cut import Cut, cut_to
+from crugp.data.space.places import Floats, Grid, Indices, Region, same_places
+from crugp.data.time.axis import month_label
 from crugp.errors import InputError
 from crugp.progress import progress
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from crugp.data.field import Field, Window
-from crugp.data.places import Floats, Grid, Indices, Points, same_places
-from crugp.data.steps import GREGORIAN, Steps
+from crugp.data.space.places import Floats, Grid, Indices, Points, same_places
+from crugp.data.time.axis import GREGORIAN, Steps
 from crugp.errors import InputError
 
 

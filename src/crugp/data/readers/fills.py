@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from crugp.data.places import Floats
+from crugp.data.space.places import Floats
 
 log = logging.getLogger(__name__)
 

@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from crugp.config.data import DataSettings
-from crugp.data import download, formats
-from crugp.data.catalogue import CATALOGUE
+from crugp.data.fetch import download, formats
+from crugp.data.fetch.catalogue import CATALOGUE
+from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Field, Selection, Source, UnknownDimensionError, find_name, listing
 from crugp.data.readers.columns import split_units
 from crugp.data.readers.netcdf import NetCDFSource
-from crugp.data.readers.stations import StationSource
+from crugp.data.readers.station_files import StationSource
 from crugp.data.readers.table import TableSource
 from crugp.data.readers.text_grid import TextGridSource
-from crugp.data.unpack import File, unpacked
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)

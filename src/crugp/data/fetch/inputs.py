@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from crugp.config.data import DataSettings
-from crugp.data.download import cache_path, is_remote, local_files
+from crugp.data.fetch.download import cache_path, is_remote, local_files
 from crugp.errors import InputError
 
 _BESIDE_SOURCE = ("counts", "observation_error", "location_variance", "holdout")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from crugp.data.periods import Period
-from crugp.data.places import Grid, Points
-from crugp.data.steps import UNITS
+from crugp.data.space.places import Grid, Points
+from crugp.data.time.axis import UNITS
+from crugp.data.time.periods import Period
 
 _LON = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
 _LAT = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}

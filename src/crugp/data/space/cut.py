@@ -7,7 +7,7 @@ import numpy as np
 
 from crugp.data import limits
 from crugp.data.field import Field, Window, listing
-from crugp.data.places import TOLERANCE, Axis, Floats, Grid, Indices, Points, Region, wrap
+from crugp.data.space.places import TOLERANCE, Axis, Floats, Grid, Indices, Points, Region, wrap
 from crugp.errors import InputError
 
 _NONE = np.empty(0, np.intp)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from crugp.config.data import DataSettings
-from crugp.data import sources
+from crugp.data.assemble.record import Record
 from crugp.data.field import Field
-from crugp.data.periods import Plan, Season
-from crugp.data.places import Floats, Points, resolve_region
-from crugp.data.record import Record
+from crugp.data.readers import sources
+from crugp.data.space.places import Floats, Points, resolve_region
+from crugp.data.time.periods import Plan, Season
 from crugp.errors import InputError
 
 

@@ -9,7 +9,7 @@ import cftime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crugp.data.places import Floats, Indices
+from crugp.data.space.places import Floats, Indices
 
 UNITS = "days since 1850-01-01"
 GREGORIAN = "proleptic_gregorian"

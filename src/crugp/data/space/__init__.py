@@ -1,0 +1,1 @@
+"""Where values lie: grids, points, cells and regions."""

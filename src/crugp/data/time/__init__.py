@@ -1,0 +1,1 @@
+"""When values hold: time axes, periods and baselines."""
