@@ -29,6 +29,6 @@ def monthly_field(months=1, seen=0.5, seed=0, box=(0, 50, 40, 75)):
 
 def assert_cf(*paths):
     checker = Path(sys.executable).with_name("compliance-checker")
-    command = [checker, "--test", "cf:1.8", "--criteria", "normal", *paths]
+    command = [checker, "-t", "cf:1.8", "-t", "cf:1.11", "--criteria", "normal", *paths]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout

@@ -138,7 +138,7 @@ def test_the_result_is_cf(read, keys):
     read("example", **EXAMPLE | keys).to_netcdf("out.nc")
     CheckSuite.load_all_available_checkers()
     passed, crashed = ComplianceChecker.run_checker(
-        "out.nc", ["cf:1.8"], 0, "normal", output_filename="report.txt"
+        "out.nc", ["cf:1.8", "cf:1.11"], 0, "normal", output_filename="report.txt"
     )
     assert passed and not crashed, Path("report.txt").read_text()
 

@@ -28,6 +28,9 @@ class Field:
     is_anomaly: bool = False
     counts: "Field | None" = None
     close: Callable[[], None] | None = None  # frees an open file, which `read` opens again
+    standard_name: str = ""
+    units_metadata: str = ""
+    time_method: str = ""  # what a value is of its step, as in CF's cell_methods: mean, sum…
 
 
 class UnknownDimensionError(InputError):

@@ -1,15 +1,12 @@
 """From a source to the observations that every method fits."""
 
-import logging
-import math
-import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from crugp.config.data import DataSettings
-from crugp.data.assemble import layout
+from crugp.data.assemble import layout, quantity
 from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.holdout import read_holdout
 from crugp.data.assemble.recipe import Recipe
@@ -18,10 +15,8 @@ from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
 from crugp.data.fetch.checksums import checksum
 from crugp.data.field import Field, Source
 from crugp.data.readers import sources
-from crugp.data.space.places import Floats, Points, resolve_region
+from crugp.data.space.places import Points, resolve_region
 from crugp.errors import InputError
-
-log = logging.getLogger(__name__)
 
 LOADED_VALUES = 8_000_000  # larger results are lazy
 
@@ -71,8 +66,9 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     truth_points = recipe.truth_points
     if settings.holdout:
         truth_points, layers["truth"] = read_holdout(settings.holdout, field, recipe.plan, settings)
-    long_name = _long_name(field, settings.baseline)
-    result = layout.observation_dataset(layers, places, truth_points, field.units, long_name)
+    is_anomaly = bool(settings.baseline) or quantity.holds_anomalies(field, sample)
+    attrs = quantity.attributes(field, sample, is_anomaly, settings.baseline, periods)
+    result = layout.observation_dataset(layers, places, truth_points, attrs)
     if field.steps:
         result.update(layout.time_coordinates(periods, field.steps.calendar))
     else:
@@ -80,7 +76,7 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     return result.assign_attrs(
         period=recipe.plan.label,
         cell_size=float(settings.grid or places.cell_size),
-        is_anomaly=np.int32(bool(settings.baseline) or _holds_anomalies(field, sample)),
+        is_anomaly=np.int32(is_anomaly),
         region=np.array(resolve_region(settings.region) if settings.region else extent, float),
     )
 
@@ -108,32 +104,3 @@ def _lazy_layers(recipe: Recipe) -> dict[str, Any]:
 
 def _make_block(recipe: Recipe, block: slice) -> Layers:
     return recipe.make(recipe.plan.periods[block])
-
-
-def _long_name(field: Field, baseline: tuple[int, int] | None) -> str:
-    name = field.long_name or field.name.replace("_", " ")
-    if baseline is None:
-        return name
-    anomaly = name if "anom" in name.lower() else f"{name} anomaly"
-    return f"{anomaly} from {baseline[0]}–{baseline[1]}"
-
-
-def _holds_anomalies(field: Field, sample: Floats) -> bool:
-    """Judge by name and size, and warn of absolute temperatures."""
-    values = sample[np.isfinite(sample)]
-    if field.is_anomaly or not len(values):
-        return field.is_anomaly
-    units = re.sub(r"deg(ree)?s?|[_ °]", "", field.units.lower())
-    size = math.sqrt(np.mean(values**2))
-    if units in ("k", "kelvin") and size < 50:
-        return True
-    is_named_so = re.match(r"(?i)(air_?)?temp|tas$|t2m|sst|tavg|tmean", field.name)
-    is_in_degrees = units in ("k", "kelvin", "c", "celsius", "f", "fahrenheit")
-    if (is_in_degrees and size > 2) or (is_named_so and size > 5):
-        log.warning(
-            "%s: %s looks like absolute temperature. Its mean moves whenever warm or cold places "
-            "come and go, so a changing coverage passes for a change of climate. Set `baseline`, "
-            "as 1961-1990, to map anomalies.",
-            *(field.origin, field.name),
-        )
-    return False

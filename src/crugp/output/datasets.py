@@ -78,7 +78,7 @@ def method_dataset(
         result["members"] = (
             ("time", "member", *space),
             block["members"].reshape(-1, settings.members, *shape),
-            {"long_name": "conditional simulation", "units": observed.attrs["units"]},
+            _like(observed, "conditional simulation"),
         )
     if space == observed.dims[1:] != ("point",) and all(
         np.array_equal(targets[k], observed[k]) for k in space
@@ -89,11 +89,10 @@ def method_dataset(
     kinds = ("posterior mean", "posterior sd") if is_sampled else ("estimate", "standard error")
     for name, (*values, _) in parameter_columns(block, settings, method).items():
         for key, kind, value in zip((name, f"{name}_se"), kinds, values, strict=True):
-            result[key] = (
-                "time",
-                value,
-                {"long_name": f"{kind} of the {_PARAMETERS[name]}", "units": units[name]},
-            )
+            attrs = {"long_name": f"{kind} of the {_PARAMETERS[name]}", "units": units[name]}
+            if name in ("tau2", "nugget"):
+                attrs |= _as_difference(observed)
+            result[key] = "time", value, attrs
     result["n_observations"] = (
         "time",
         block["size"].astype(np.int32),
@@ -130,7 +129,7 @@ def differences(results: dict[str, xr.Dataset]) -> xr.Dataset:
                 ("width", widths[0] - widths[1]),
             ):
                 meaning = "estimate" if kind == "estimate" else "interval width"
-                attrs = {"long_name": f"{meaning}, {label}", "units": a["estimate"].attrs["units"]}
+                attrs = _like(a["estimate"], f"{meaning}, {label}") | _as_difference(a["estimate"])
                 result[f"{adjusted}_minus_{plain}_{kind}"] = a["estimate"].dims, change, attrs
     shared = {key: value for key, value in first.attrs.items() if key not in ("method", "warning")}
     return result.assign_attrs(shared, title="Differences between methods")
@@ -154,13 +153,12 @@ def area_dataset(
     for (name, attrs), values in zip(
         _field_attributes(observed, settings).items(), statistics, strict=True
     ):
-        result[name] = ("method", "area", "time"), values, attrs
-    units = observed.attrs["units"]
+        result[name] = ("method", "area", "time"), values, _over_area(attrs)
     return result.assign(
         observed_mean=(
             ("area", "time"),
             plain,
-            {"long_name": "plain mean of the data", "units": units},
+            _over_area(_like(observed, "plain mean of the data")),
         ),
         coverage=(
             ("area", "time"),
@@ -183,10 +181,24 @@ def _field_attributes(observed: xr.DataArray, settings: Analysis) -> dict[str, d
         "lower": f"lower end of the {interval}",
         "upper": f"upper end of the {interval}",
     }
-    return {
-        name: {"long_name": text, "units": observed.attrs["units"]}
-        for name, text in meanings.items()
-    }
+    attrs = {name: _like(observed, text) for name, text in meanings.items()}
+    attrs["sd"] |= _as_difference(observed)
+    return attrs
+
+
+def _like(values: xr.DataArray, long_name: str) -> dict[str, str]:
+    """The attributes of something in the same units as `values`, and for the same periods."""
+    keys = ("units", "units_metadata", "cell_methods")
+    return {"long_name": long_name} | {k: values.attrs[k] for k in keys if k in values.attrs}
+
+
+def _as_difference(values: xr.DataArray) -> dict[str, str]:
+    """Keeps an sd of 0.3 °C from being converted to 273.45 K."""
+    return {"units_metadata": "temperature: difference"} if "units_metadata" in values.attrs else {}
+
+
+def _over_area(attrs: dict[str, str]) -> dict[str, str]:
+    return attrs | {"cell_methods": f"{attrs.get('cell_methods', '')} area: mean".strip()}
 
 
 def _only(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:

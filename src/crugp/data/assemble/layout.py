@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from crugp.data.assemble.quantity import DIFFERENCE
 from crugp.data.space.places import Grid, Points
-from crugp.data.time.axis import UNITS
+from crugp.data.time.axis import GREGORIAN, UNITS
 from crugp.data.time.periods import Period
 
 _LON = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
@@ -47,8 +48,14 @@ def undated() -> xr.Dataset:
         "axis": "T",
     }
     return xr.Dataset(
-        coords={"time": _complete("time", np.zeros(1), **attrs, units=UNITS, calendar="standard")}
+        coords={"time": _complete("time", np.zeros(1), **attrs, **_clock("standard"))}
     )
+
+
+def _clock(calendar: str) -> dict[str, str]:
+    is_real = calendar in ("standard", GREGORIAN, "julian")
+    leap_seconds = {"units_metadata": "leap_seconds: none"} if is_real else {}
+    return {"units": UNITS, "calendar": calendar} | leap_seconds
 
 
 def time_coordinates(periods: Sequence[Period], calendar: str) -> xr.Dataset:
@@ -58,7 +65,7 @@ def time_coordinates(periods: Sequence[Period], calendar: str) -> xr.Dataset:
     return xr.Dataset(
         {"time_bnds": _complete(("time", "bnds"), bounds)},
         coords={
-            "time": _complete("time", bounds.mean(axis=1), **attrs, units=UNITS, calendar=calendar),
+            "time": _complete("time", bounds.mean(axis=1), **attrs, **_clock(calendar)),
             "year": _complete("time", years, long_name="year in which the period ends"),
             "month": _complete("time", months, long_name="month, or 0 for a year or a season"),
         },
@@ -69,8 +76,7 @@ def observation_dataset(
     layers: Mapping[str, Any],
     places: Grid | Points,
     truth_points: Points | None,
-    units: str,
-    long_name: str,
+    observed: dict[str, str],
 ) -> xr.Dataset:
     """Lay out arrays of (period, place), lazy or not. Dates, if any, are for the caller to add."""
     result = place_coordinates(places)
@@ -78,7 +84,7 @@ def observation_dataset(
         result.update(place_coordinates(truth_points, prefix="truth_"))
     dims = ("time", "lat", "lon") if isinstance(places, Grid) else ("time", "point")
     for name, values in layers.items():
-        attrs = _layer_attributes(name, units, long_name)
+        attrs = _layer_attributes(name, observed)
         if name == "truth":
             result[name] = ("time", "truth_point"), values, attrs
         else:
@@ -87,18 +93,20 @@ def observation_dataset(
         # CF checkers let time come before a list of points only if it is the record dimension.
         result.encoding["unlimited_dims"] = {"time"}
     return result.assign_attrs(
-        Conventions="CF-1.8",
-        title=f"{long_name}, prepared for interpolation",
+        # `units_metadata` came with 1.11. To a reader of 1.8 it is only one more attribute.
+        Conventions="CF-1.11 CF-1.8",
+        title=f"{observed['long_name']}, prepared for interpolation",
         history="Prepared by crugp",
     )
 
 
-def _layer_attributes(name: str, units: str, long_name: str) -> dict[str, str]:
-    long_name, units = {
-        "observed": (long_name, units),
-        "truth": (f"{long_name}, held out", units),
-        "observation_error": ("standard deviation of the observation error", units),
-        "counts": ("stations in the cell", "1"),
-        "location_variance": ("variance of the location error", "km2"),
+def _layer_attributes(name: str, observed: dict[str, str]) -> dict[str, str]:
+    difference = {"units_metadata": DIFFERENCE} if "units_metadata" in observed else {}
+    error = {"long_name": "standard deviation of the observation error"}
+    return {
+        "observed": observed,
+        "truth": observed | {"long_name": f"{observed['long_name']}, held out"},
+        "observation_error": observed | error | difference,
+        "counts": {"long_name": "stations in the cell", "units": "1"},
+        "location_variance": {"long_name": "variance of the location error", "units": "km2"},
     }[name]
-    return {"long_name": long_name, "units": units}

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from crugp.data.readers.fills import Decoder
 from crugp.data.readers.join import joined
 from crugp.data.readers.rows import Rows
 from crugp.data.space.places import Floats, Indices, Points
+from crugp.data.units import tidy_units
 from crugp.errors import InputError
 from crugp.progress import progress
 
@@ -191,22 +193,30 @@ def _field(dataset: xr.Dataset, name: str, select: Selection, origin: str) -> Fi
     variable, decoder = variable.isel(dict.fromkeys(others, 0)), Decoder(f"{origin}: {name}", attrs)
 
     places = coordinates.read_places(dataset, frame, origin)
-    units, long_name = attribute(variable, "units") or "1", _long_name(dataset[name])
-    words = f"{name} {long_name} {attribute(variable, 'standard_name')}"
-    is_anomaly = bool(re.search("anom", words, re.IGNORECASE))
+    meaning = _meaning(dataset[name], time)
     if time_dim in frame.dims:  # each value has its own date, as along a ship's track
         if not isinstance(places, Points) or steps is None or len(frame.dims) > 1:
             raise InputError(f"{origin}: its places move with time. Save the values as a table.")
         values = decoder(variable.values)
         rows = Rows(places.lon, places.lat, steps, np.arange(len(steps)), pd.DataFrame({0: values}))
-        return replace(
-            rows.field(values, name, origin),
-            units=units,
-            long_name=long_name,
-            is_anomaly=is_anomaly,
-        )
+        return replace(rows.field(values, name, origin), **meaning)
     read = _Slabs(variable, time_dim, frame.dims, decoder)
-    return Field(origin, name, places, steps, read, units, long_name, is_anomaly)
+    return Field(origin, name, places, steps, read, **meaning)
+
+
+def _meaning(variable: xr.DataArray, time: str | None) -> dict[str, Any]:
+    """What the attributes say of the values, as fields of a `Field`."""
+    long_name, standard_name = _long_name(variable), attribute(variable, "standard_name")
+    over_time = rf"\b(?:time|{re.escape(time or 'time')}): *(?:\w+: *)*(\w+)"
+    method = re.search(over_time, attribute(variable, "cell_methods"))
+    return {
+        "units": tidy_units(attribute(variable, "units")),
+        "long_name": long_name,
+        "is_anomaly": "anom" in f"{variable.name} {long_name} {standard_name}".lower(),
+        "standard_name": standard_name,
+        "units_metadata": attribute(variable, "units_metadata"),
+        "time_method": method[1] if method else "",
+    }
 
 
 def _labels(dataset: xr.Dataset, name: Hashable) -> np.ndarray:

@@ -18,13 +18,13 @@ from crugp.data.readers.fills import Decoder
 from crugp.data.readers.rows import Rows
 from crugp.data.space.places import TOLERANCE, Floats, Indices
 from crugp.data.time.axis import Steps
+from crugp.data.units import tidy_units
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _NO_POSITION = (-999, -999.9, -999.99, -9999)
 _NOT_VALUES = ("lon", "lat", "date")
-_UNITS = {"°c": "degC", "ºc": "degC", "c": "degC", "deg c": "degC", "°f": "degF", "k": "K"}
 
 
 class TableSource:
@@ -108,10 +108,9 @@ class TableSource:
         cells, rows = self._arranged[key]
         stored = numbers.parse_numbers(cells[name], self.mark, self.origin)
         values = Decoder(f"{self.origin}: {name}")(stored)
-        units = self.units[name]
         return replace(
             rows.field(values, name, self.origin),
-            units=_UNITS.get(units.lower(), units or "1"),
+            units=tidy_units(self.units[name]),
             long_name=columns.split_units(name)[0],
             is_anomaly="anom" in name.lower(),
         )
