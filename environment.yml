@@ -18,6 +18,7 @@ dependencies:
   - numpyro>=0.20
   - pandas>=2.2
   - pillow>=10
+  - pint>=0.24.4
   - pooch>=1.8
   - pydantic>=2.9
   - pyproj>=3.6
