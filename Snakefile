@@ -1,5 +1,7 @@
 from snakemake.utils import min_version
 
+from crugp.receipts import require_receipts
+
 min_version("9.20")
 
 
@@ -8,6 +10,9 @@ include: "workflow/rules/data.smk"
 include: "workflow/rules/inference.smk"
 include: "workflow/rules/products.smk"
 include: "workflow/rules/study.smk"
+
+
+require_receipts(workflow)
 
 
 rule all:

@@ -17,6 +17,7 @@ from crugp.config.analysis import METHODS, Analysis
 from crugp.config.checking import checked, nearest
 from crugp.config.data import DataSettings
 from crugp.console import job
+from crugp.data.fetch.credentials import hide_credentials
 from crugp.errors import InputError
 
 _REPEATABLE = ("select", "parameters", "priors", "boxes")
@@ -153,7 +154,7 @@ def _add_keys(parser: argparse.ArgumentParser, model: type[BaseModel]) -> None:
 def _settings(options: argparse.Namespace, model: type[BaseModel]) -> dict[str, Any]:
     given = {key: getattr(options, key, None) for key in model.model_fields}
     return {
-        key: ",".join(value) if isinstance(value, list) else value
+        key: ",".join(value) if isinstance(value, list) else hide_credentials(value)
         for key, value in given.items()
         if value is not None
     }

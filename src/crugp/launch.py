@@ -1,23 +1,35 @@
 """Starting the bundled workflow from an installed package."""
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from crugp.config.workflow import load_config, merge, read_config
+from crugp.data.fetch.credentials import hide_credentials
+from crugp.errors import InputError
 from crugp.files import bundled
 
 _TARGETS = ("all", "paper", "simulation", "theory")
+_CONFIG_FLAGS = ("--configfile", "--configfiles")
+_PROFILE_FLAGS = ("--profile", "--workflow-profile")
+_URL = re.compile(r"""(?i)https?://[^\s'"}]*[^\s'"},]""")
 
 
 def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int:
     """Run Snakemake in the current folder with these arguments, and return its exit status."""
-    config, arguments = _split_config(arguments)
-    given = read_config(config) if config else {}
+    # Snakemake logs its command line.
+    arguments = [_URL.sub(lambda url: hide_credentials(url[0]), word) for word in arguments]
+    configs, arguments = _split_configs(arguments)
+    given: dict[str, Any] = {}
+    for config in configs:
+        given = merge(given, hide_credentials(read_config(config)))
     given |= {"scheduler": scheduler} if scheduler else {}
-    load_config(merge(read_config(bundled("config") / "config.yaml"), given), str(config))
+    origin = " with ".join(map(str, configs)) or "config"
+    load_config(merge(read_config(bundled("config") / "config.yaml"), given), origin)
     with tempfile.TemporaryDirectory(prefix=".crugp-", dir=".") as folder:
         # Snakemake's own reader knows only plain UTF-8, so it gets what we have read.
         copy = Path(folder, "config.json")
@@ -34,11 +46,30 @@ def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int
                 raise
 
 
-def _split_config(arguments: list[str]) -> tuple[Path | None, list[str]]:
-    """The config file among the arguments, and the rest."""
-    rest = [word for word in arguments if word != "--configfile"]
-    for place, word in enumerate(rest):
-        leads = place == 0 and word not in _TARGETS and not word.startswith(("-", "results/"))
-        if leads or (word.lower().endswith((".yaml", ".yml")) and "=" not in word):
-            return Path(word), rest[:place] + rest[place + 1 :]
-    return None, rest
+def _split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:
+    """The config files among the arguments, in order, and the rest.
+
+    >>> _split_configs(["a.yaml", "-n", "--configfile", "b.json", "c.yml", "paper"])[1]
+    ['-n', 'paper']
+    """
+    configs, rest, flag = [], [], ""
+    for place, word in enumerate(arguments):
+        if word.startswith("-"):
+            flag, equals, value = word.partition("=")
+            if flag not in _CONFIG_FLAGS:
+                rest.append(word)
+            elif equals:
+                configs.append(value)
+            elif place + 1 == len(arguments):
+                raise InputError(f"{flag} names no file. Put a config file after it.")
+            continue
+        before = arguments[place - 1] if place else ""
+        is_target = word in _TARGETS or word.startswith("results/")
+        is_yaml = word.lower().endswith((".yaml", ".yml")) and "=" not in word
+        leads = before in _CONFIG_FLAGS or (place == 0 and not is_target)
+        follows = flag in _CONFIG_FLAGS and not is_target and Path(word).is_file()
+        if leads or follows or (is_yaml and before not in _PROFILE_FLAGS):
+            configs.append(word)
+        else:
+            rest.append(word)
+    return list(map(Path, configs)), rest

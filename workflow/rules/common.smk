@@ -5,12 +5,18 @@ import re
 from pathlib import Path
 
 from crugp.analysis import NUMERICAL_CODE
-from crugp.config.analysis import KRIGING_OF, STAGE_KEYS
+from crugp.analysis.stamps import keys_through
+from crugp.config.analysis import KRIGING_OF
 from crugp.config.workflow import load_config, merge, read_config
 from crugp.console import job
-from crugp.data.fetch.download import cache_path, is_remote
-from crugp.data.fetch.inputs import source_files, target_files
+from crugp.data.fetch.credentials import hide_credentials
+from crugp.data.fetch.download import cache_path
+from crugp.data.fetch.inputs import copy_state, remote_sources, source_files, target_files
 from crugp.files import bundled, code_hash
+from crugp.receipts import force_unless
+
+# Snakemake writes the config into each job's script, and params into its records.
+config.update(hide_credentials(config))
 
 with job():
     CONFIG = load_config(merge(read_config(bundled("config") / "config.yaml"), config), "config")
@@ -20,10 +26,11 @@ with job():
         target_files(CONFIG.analyses[name])
 
 DOWNLOADS = {
-    cache_path(analysis.source).name: analysis.source
+    cache_path(source).name: source
     for analysis in CONFIG.analyses.values()
-    if is_remote(analysis.source)
+    for source in remote_sources(analysis)
 }
+COPY_NOTE = "results/.downloads/work/{file}.copy"
 FITTING_CODE = code_hash(*NUMERICAL_CODE)
 
 
@@ -37,9 +44,23 @@ def analysis_of(wildcards):
     return CONFIG.analyses[wildcards.analysis]
 
 
+def sources_of(wildcards):
+    """What preparing reads. A download is stood for by the note of its copy."""
+    analysis = analysis_of(wildcards)
+    names = [cache_path(source).name for source in remote_sources(analysis)]
+    notes = [COPY_NOTE.format(file=name) for name in names]
+    return notes + source_files(analysis, remote=False)
+
+
+def check_copy(wildcards):
+    """A copy that was deleted is downloaded again, and one that was replaced is read again."""
+    note = COPY_NOTE.format(file=wildcards.file)
+    return force_unless(workflow, note, copy_state(DOWNLOADS[wildcards.file]))
+
+
 def settings_for(stage):
-    """Only the keys that a stage reads, so that changing another does not rerun it."""
-    return lambda wildcards: analysis_of(wildcards).model_dump_json(include=STAGE_KEYS[stage])
+    """Only the keys that decide a stage, so that changing another does not rerun it."""
+    return lambda wildcards: analysis_of(wildcards).model_dump_json(include=keys_through(stage))
 
 
 def methods_of(wildcards):
@@ -52,6 +73,13 @@ def for_each_method(pattern, among=tuple(KRIGING_OF)):
         for method in methods_of(wildcards)
         if method in among
     ]
+
+
+def results_of(wildcards):
+    """The NetCDF files that figures and the report are drawn from."""
+    methods = methods_of(wildcards)
+    sampled = [method for method in methods if method != KRIGING_OF[method]]
+    return [f"{method}.nc" for method in methods] + [f"{method}_posterior.nc" for method in sampled]
 
 
 def fit_of(wildcards):

@@ -1,15 +1,16 @@
 # From a source to observations.nc.
-#
-# In every rule, update() keeps the earlier output until a new one replaces it.
 
 
+# The copy in data/raw may be the user's own, so it is no output: Snakemake would delete it.
 rule download_source:
+    input:
+        check_copy,
     output:
-        "data/raw/{file}",
+        COPY_NOTE,
     log:
-        "data/raw/logs/{file}.log",
+        "results/.downloads/logs/{file}.log",
     benchmark:
-        "data/raw/logs/{file}.tsv"
+        "results/.downloads/logs/{file}.tsv"
     wildcard_constraints:
         file="|".join(map(re.escape, DOWNLOADS)),
     localrule: True
@@ -22,9 +23,9 @@ rule download_source:
 
 rule prepare_observations:
     input:
-        lambda wildcards: source_files(analysis_of(wildcards)),
+        sources_of,
     output:
-        update("results/{analysis}/observations.nc"),
+        "results/{analysis}/observations.nc",
     log:
         "results/{analysis}/logs/prepare.log",
     benchmark:

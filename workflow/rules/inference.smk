@@ -43,7 +43,7 @@ rule predict_field:
         chains=chains_of,
         targets=lambda wildcards: target_files(analysis_of(wildcards)),
     output:
-        field=update("results/{analysis}/{method}.nc"),
+        field="results/{analysis}/{method}.nc",
         summary="results/{analysis}/work/{method}_summary.npz",
     log:
         "results/{analysis}/logs/{method}_predict.log",
@@ -65,7 +65,7 @@ rule collect_posterior:
         fit=fit_of,
         chains=chains_of,
     output:
-        update("results/{analysis}/{method}_posterior.nc"),
+        "results/{analysis}/{method}_posterior.nc",
     log:
         "results/{analysis}/logs/{method}_posterior.log",
     benchmark:

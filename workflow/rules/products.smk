@@ -7,11 +7,11 @@ rule compare_methods:
         fields=for_each_method("results/{analysis}/{method}.nc"),
         summaries=for_each_method("results/{analysis}/work/{method}_summary.npz"),
     output:
-        differences=update("results/{analysis}/differences.nc"),
-        parameters=update("results/{analysis}/parameters.csv"),
-        scores=update("results/{analysis}/scores.csv"),
-        calibration=update("results/{analysis}/calibration.csv"),
-        variogram=update("results/{analysis}/variogram.csv"),
+        differences="results/{analysis}/differences.nc",
+        parameters="results/{analysis}/parameters.csv",
+        scores="results/{analysis}/scores.csv",
+        calibration="results/{analysis}/calibration.csv",
+        variogram="results/{analysis}/variogram.csv",
     log:
         "results/{analysis}/logs/compare.log",
     benchmark:
@@ -30,13 +30,15 @@ rule draw_figures:
         for_each_method("results/{analysis}/{method}_posterior.nc", among=("hmc", "hmc0")),
     output:
         # Which other figures there are depends on the results.
-        data=update("results/{analysis}/figures/data.png"),
+        data="results/{analysis}/figures/data.png",
     log:
         "results/{analysis}/logs/draw.log",
     benchmark:
         "results/{analysis}/logs/draw.tsv"
     threads: 1
     params:
+        settings=settings_for("predict"),
+        results=results_of,
         methods=methods_of,
         code=code_hash("output/figures"),
     script:
@@ -47,13 +49,15 @@ rule write_report:
     input:
         rules.draw_figures.output,
     output:
-        update("results/{analysis}/report.html"),
+        "results/{analysis}/report.html",
     log:
         "results/{analysis}/logs/report.log",
     benchmark:
         "results/{analysis}/logs/report.tsv"
     threads: 1
     params:
+        settings=settings_for("predict"),
+        results=results_of,
         methods=methods_of,
         code=code_hash("output/report.py", "output/report.html.j2"),
     script:

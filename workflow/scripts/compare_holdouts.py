@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from crugp.console import job
+from crugp.receipts import workflow_job
 from crugp.study.holdouts import compare_layouts
 from crugp.study.summary import write_table
 
-with job(snakemake.log[0]):
+with workflow_job(snakemake):
     write_table(compare_layouts(snakemake.params.seed), Path(snakemake.output[0]))

@@ -1,9 +1,9 @@
 from pathlib import Path
 
 from crugp.analysis import stages
-from crugp.console import job
+from crugp.receipts import workflow_job
 
-with job(snakemake.log[0]):
+with workflow_job(snakemake):
     stages.compare(
         stages.settings_from(snakemake.params.settings),
         Path(snakemake.input.observations).parent,

@@ -1,5 +1,9 @@
-from crugp.console import job
-from crugp.data.fetch.download import fetch
+from pathlib import Path
 
-with job(snakemake.log[0]):
+from crugp.data.fetch.download import fetch
+from crugp.data.fetch.inputs import copy_state
+from crugp.receipts import workflow_job
+
+with workflow_job(snakemake):
     fetch(snakemake.params.source)
+    Path(snakemake.output[0]).write_text(copy_state(snakemake.params.source), encoding="utf-8")

@@ -1,7 +1,12 @@
 from pathlib import Path
 
-from crugp.console import job
+from crugp.analysis import stages
 from crugp.output.figures.draw import draw_all
+from crugp.receipts import workflow_job
 
-with job(snakemake.log[0]):
-    draw_all(Path(snakemake.output.data).parents[1], snakemake.params.methods)
+with workflow_job(snakemake):
+    folder = Path(snakemake.output.data).parents[1]
+    stages.check_results(
+        stages.settings_from(snakemake.params.settings), folder, snakemake.params.results
+    )
+    draw_all(folder, snakemake.params.methods)

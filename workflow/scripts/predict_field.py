@@ -1,11 +1,11 @@
 from pathlib import Path
 
 from crugp.analysis import stages
-from crugp.console import job
+from crugp.receipts import workflow_job
 
 # Dask's workers import this file again.
 if __name__ == "__main__":
-    with job(snakemake.log[0]):
+    with workflow_job(snakemake):
         stages.predict(
             stages.settings_from(snakemake.params.settings),
             snakemake.wildcards.method,

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from crugp.analysis import stages
-from crugp.console import job
+from crugp.receipts import workflow_job
 
-with job(snakemake.log[0]):
+with workflow_job(snakemake):
     stages.prepare(stages.settings_from(snakemake.params.settings), Path(snakemake.output[0]))

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from crugp.console import job
+from crugp.receipts import workflow_job
 from crugp.study.summary import write_summary
 
-with job(snakemake.log[0]):
+with workflow_job(snakemake):
     output = snakemake.output
     write_summary(snakemake.input, Path(output.replicates), Path(output.summary))

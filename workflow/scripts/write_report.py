@@ -1,7 +1,12 @@
 from pathlib import Path
 
-from crugp.console import job
+from crugp.analysis import stages
 from crugp.output.report import write_report
+from crugp.receipts import workflow_job
 
-with job(snakemake.log[0]):
-    write_report(Path(snakemake.output[0]).parent, snakemake.params.methods)
+with workflow_job(snakemake):
+    folder = Path(snakemake.output[0]).parent
+    stages.check_results(
+        stages.settings_from(snakemake.params.settings), folder, snakemake.params.results
+    )
+    write_report(folder, snakemake.params.methods)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from crugp.analysis.steps import location_variance
 from crugp.config.analysis import Analysis
+from crugp.data.fetch.credentials import masked
 
 FORMAT = 1
 
@@ -18,6 +19,7 @@ def provenance(
 ) -> dict[str, Any]:
     """The source's attributes, with the version and the settings (or those `keys`) as resolved."""
     resolved = settings.model_dump(mode="json", include=keys, exclude={"methods"})
+    resolved |= {key: masked(value) for key, value in resolved.items() if isinstance(value, str)}
     resolved["location_variance"] = location_variance(observations, settings)
     resolved["region"] = settings.region or np.asarray(observations.attrs["region"]).tolist()
     if settings.years is None and "year" in observations.variables:

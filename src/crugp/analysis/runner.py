@@ -3,13 +3,13 @@
 import ctypes
 import hashlib
 import itertools
-import logging
 import os
 import pickle
 import platform
 import shutil
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from crugp.analysis import NUMERICAL_CODE
-from crugp.errors import InputError
+from crugp.analysis.workers import Workers
 from crugp.files import atomic, code_hash
 
 Record = dict[str, np.ndarray]
@@ -42,18 +42,22 @@ class Runner:
     cores: int = 1
     scheduler: str | None = None
     checkpoints: Path | None = None
-    _client: Any = field(default=None, init=False, repr=False)
+    _workers: Workers | None = field(default=None, init=False, repr=False)
+    _unsaved: dict[Any, Path] = field(default_factory=dict, init=False, repr=False)
     _numbers: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if client := self._client:
-            cluster, self._client = client.cluster, None
-            client.close()
-            if cluster:
-                cluster.close()
+        if workers := self._workers:
+            # After a failure, blocks that finished ahead of their turn are worth keeping too.
+            for future, saved in self._unsaved.items():
+                with suppress(Exception):
+                    if future.status == "finished":
+                        save_record(saved, workers.result(future))
+            self._workers, self._unsaved = None, {}
+            workers.close()
         if self.checkpoints and failure is None:
             shutil.rmtree(self.checkpoints, ignore_errors=True)
 
@@ -68,7 +72,7 @@ class Runner:
         waiting: deque[Callable[[], Record]] = deque()
         for task in tasks:
             waiting.append(self._start(function, task))
-            if len(waiting) > (3 * sum(self._client.nthreads().values()) if self._client else 0):
+            if len(waiting) > (3 * self._workers.threads() if self._workers else 0):
                 yield waiting.popleft()()
         while waiting:
             yield waiting.popleft()()
@@ -92,52 +96,26 @@ class Runner:
                 return lambda: load_record(saved)
         future = None
         if self.scheduler or self.cores > 1:
-            future = self._connect().submit(_run, function, _Opaque(task), pure=False)
+            self._workers = self._workers or Workers(self.cores, self.scheduler)
+            future = self._workers.submit(_run, function, task)
+            if saved:
+                self._unsaved[future] = saved
 
         def finish() -> Record:
-            result = future.result() if future else _run(function, _Opaque(task))
+            result = self._workers.result(future) if self._workers else _run(function, task)
             if saved:
                 save_record(saved, result)
+                self._unsaved.pop(future, None)
             return result
 
         return finish
 
-    def _connect(self) -> Any:
-        if self._client is None:
-            from distributed import Client, LocalCluster
 
-            if self.scheduler:
-                try:
-                    self._client = Client(self.scheduler, timeout=10, set_as_default=False)
-                except (OSError, ValueError):
-                    raise InputError(
-                        f"No Dask scheduler answers at {self.scheduler}. Check the address, or "
-                        "leave `scheduler` out to run here."
-                    ) from None
-            else:
-                cluster = LocalCluster(
-                    n_workers=self.cores,
-                    threads_per_worker=1,
-                    memory_limit=0,
-                    dashboard_address=None,
-                    silence_logs=logging.CRITICAL,
-                )
-                self._client = Client(cluster, set_as_default=False)
-        return self._client
-
-
-class _Opaque:
-    """Arguments that Dask must pass on as they are, without looking inside."""
-
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
-        self.arguments = arguments
-
-
-def _run(function: Callable[..., Record], task: _Opaque) -> Record:
+def _run(function: Callable[..., Record], task: tuple[Any, ...]) -> Record:
     _keep_freed_memory()
     # One BLAS thread gives the same bits wherever a block runs.
     with threadpool_limits(1):
-        return function(*task.arguments)
+        return function(*task)
 
 
 @cache

@@ -13,6 +13,7 @@ from urllib.parse import unquote
 
 from crugp.data.fetch import formats, unpack
 from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
+from crugp.data.fetch.credentials import revealed
 from crugp.errors import InputError
 from crugp.files import atomic, bundled, check_writable, sha256
 from crugp.progress import progress
@@ -98,7 +99,7 @@ def _visible_files(path: Path) -> list[Path]:
 def _addresses(source: str) -> list[str]:
     entry = CATALOGUE.get(source.lower())
     if entry is None:
-        return [source]
+        return [revealed(source)]
     if mirror := os.environ.get("CRUGP_MIRROR"):
         names = dict.fromkeys([entry.file_name, entry.file_name.removesuffix(".gz")])
         return [f"{mirror.rstrip('/')}/{name}" for name in names]

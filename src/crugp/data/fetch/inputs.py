@@ -7,13 +7,34 @@ from crugp.config.data import DataSettings
 from crugp.data.fetch.download import cache_path, is_remote, local_files
 from crugp.errors import InputError
 
-_BESIDE_SOURCE = ("counts", "observation_error", "location_variance", "holdout")
+_COMPANIONS = ("counts", "observation_error", "location_variance")
+_BESIDE_SOURCE = (*_COMPANIONS, "holdout")
 
 
-def source_files(settings: DataSettings) -> list[Path]:
+def remote_sources(settings: DataSettings) -> list[str]:
+    """The catalogue names and URLs that preparing downloads."""
+    sources = [str(settings.source)]
+    for key in _COMPANIONS:
+        if isinstance(spec := getattr(settings, key), str):
+            file, _, name = spec.rpartition(":")
+            # A bare name is a variable, even if the catalogue has it too.
+            sources.append(spec if "/" in name else file)
+    return list(dict.fromkeys(filter(is_remote, sources)))
+
+
+def copy_state(source: str) -> str:
+    """Text that changes when the local copy of a remote source does."""
+    path = cache_path(source)
+    if not path.is_file():
+        return "missing\n"
+    return f"{path.name} {path.stat().st_size} {path.stat().st_mtime_ns}\n"
+
+
+def source_files(settings: DataSettings, *, remote: bool = True) -> list[Path]:
     """What preparing reads. A remote source is its place in the cache, which may be empty yet."""
     source = str(settings.source)
-    files = [cache_path(source)] if is_remote(source) else local_files(source)
+    files = [] if is_remote(source) else local_files(source)
+    files += [cache_path(source) for source in remote_sources(settings) if remote]
     for key in _BESIDE_SOURCE:
         if isinstance(spec := getattr(settings, key), str):
             # It may be `name`, `file` or `file:name`; what is wrong with it is the reader's to say.
