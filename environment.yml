@@ -7,6 +7,7 @@ dependencies:
   - arviz-stats>=0.8
   - cartopy>=0.24
   - cftime>=1.6
+  - cloudpickle>=3.0
   - dask-core>=2025.1
   - distributed>=2025.1
   - jax>=0.10
@@ -19,7 +20,6 @@ dependencies:
   - pandas>=2.2
   - pillow>=10
   - pint>=0.24.4
-  - pooch>=1.8
   - pydantic>=2.9
   - pyproj>=3.6
   - python-dateutil>=2.9
@@ -29,6 +29,7 @@ dependencies:
   - snakemake-minimal>=9.20
   - threadpoolctl>=3.5
   - tqdm>=4.66
+  - urllib3>=2.2
   - xarray>=2025.9
   - pip
   - pip:

@@ -1,32 +1,42 @@
 """Downloads, from a server on loopback."""
 
+import base64
 import gzip
 import hashlib
 import socket
 import subprocess
 import sys
 import threading
+import time
 from dataclasses import replace
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
-from crugp.data.fetch import download
+from crugp.cli import main
+from crugp.data.fetch import transfer
 from crugp.data.fetch.catalogue import CATALOGUE
+from crugp.data.fetch.credentials import hide_credentials, masked, revealed
 from crugp.data.fetch.download import cache_path, fetch, local_files
 from crugp.errors import InputError
 
 
 class Handler(BaseHTTPRequestHandler):
-    """Gives each path's replies in turn, then the last again: (status, body, declared length)."""
+    """Each path's replies in turn, then the last again: (status, body, length, headers)."""
 
     def do_GET(self):
         self.server.requests.append(self.path)
         replies = self.server.replies.get(self.path, [(404, b"", 0)])
-        status, body, length = replies.pop(0) if len(replies) > 1 else replies[0]
+        self.server.logins.append(self.headers["Authorization"])
+        status, body, length, *headers = replies.pop(0) if len(replies) > 1 else replies[0]
         self.send_response(status)
+        for header in headers:
+            self.send_header(*header)
         if length is not None:
             self.send_header("Content-Length", str(length))
         self.end_headers()
@@ -39,11 +49,12 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture(autouse=True)
 def server(monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.replies, server.requests = {}, []
+        server.replies, server.requests, server.logins = {}, [], []
         server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setenv("CRUGP_MIRROR", server.url)
+        monkeypatch.setenv("CRUGP_HIDDEN_URLS", "{}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(download, "RETRY_PAUSES", (0, 0))
+        monkeypatch.setattr(transfer, "RETRY_PAUSES", (0, 0))
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -93,6 +104,11 @@ def test_the_next_mirror_is_tried(server, content, monkeypatch):
         (lambda body: (200, body[:999], len(body)), "cut short"),
         (lambda body: (200, body[:999], None), "truncated"),
         (lambda body: (200, gzip.compress(body)[:999], None), "truncated"),
+        (lambda body: (206, body, len(body)), "HTTP 206"),
+        (lambda body: (200, body, None, ("Content-Encoding", "br")), "encodes it as br"),
+        (lambda body: (200, b"ff\r\nab", None, ("Transfer-Encoding", "chunked")), "cut short"),
+        (lambda body: (302, b"", 0, ("Location", "/CRUTEM3v.nc")), "redirects without end"),
+        (lambda body: (503, b"", 0, ("Retry-After", "3600")), "a wait of 60 min"),
         (lambda body: whole(b"<html>Moved</html>"), "web page"),
     ],
 )
@@ -121,6 +137,147 @@ def test_a_file_placed_by_hand_needs_no_network(server, content, suffix):
     assert placed.exists() and not server.requests
 
 
+TABLE = b"lon,lat,value\n" + b"".join(b"%d,%d,%d\n" % (n, n % 7, n * n % 11) for n in range(60))
+GZIP = ("Content-Encoding", "gzip")
+
+
+@pytest.mark.parametrize("kept", [0, 5, 100, -8, -1])
+def test_a_gzip_encoded_reply_that_is_cut_off_is_never_cached(server, kept):
+    packed = gzip.compress(TABLE)
+    server.replies["/a.csv"] = [(200, packed[:kept], None, GZIP)]
+    with pytest.raises(InputError):
+        fetch(f"{server.url}/a.csv")
+    assert not list(Path("data/raw").iterdir())
+    server.replies["/a.csv"] = [(200, packed[:-1], None, GZIP), (200, packed, None, GZIP)]
+    assert fetch(f"{server.url}/a.csv").read_bytes() == TABLE
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+def test_a_gzip_file_may_be_gzip_encoded_too(server, layers):
+    body = gzip.compress(TABLE) if layers == 1 else gzip.compress(gzip.compress(TABLE))
+    server.replies["/a.csv.gz"] = [(*whole(body), GZIP)]
+    assert fetch(f"{server.url}/a.csv.gz").read_bytes() == TABLE
+
+
+def test_text_of_unknown_length_gets_a_warning(server, caplog):
+    server.replies |= {"/a.csv": [whole(TABLE)], "/b.csv": [(200, TABLE, None)]}
+    fetch(f"{server.url}/a.csv")
+    assert "no length" not in caplog.text
+    fetch(f"{server.url}/b.csv")
+    assert "no length" in caplog.text
+
+
+@pytest.mark.parametrize(("header", "seconds"), [("7", 7), ("date", 90), ("soon", 0)])
+def test_retry_after_is_obeyed(server, monkeypatch, header, seconds):
+    header = formatdate(time.time() + 90, usegmt=True) if header == "date" else header
+    server.replies["/a.csv"] = [(429, b"", 0, ("Retry-After", header)), whole(TABLE)]
+    pauses = []
+    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=pauses.append))
+    assert fetch(f"{server.url}/a.csv").read_bytes() == TABLE
+    assert pauses == [pytest.approx(seconds, rel=0.2)]
+
+
+def test_an_older_version_is_a_fallback_and_is_recorded(server, field, read, caplog):
+    field.to_netcdf("f.nc")
+    new, old = CATALOGUE["crutem5"].file_names
+    server.replies[f"/{old}"] = [whole(Path("f.nc").read_bytes())]
+    for _ in range(2):
+        assert read("crutem5").attrs["source_address"] == f"{server.url}/{old}"
+    assert server.requests == [f"/{new}", f"/{old}"]
+    assert f"the older data/raw/{old}" in caplog.text
+    for name in (old, new):
+        (field * 2).to_netcdf(f"data/raw/{name}")
+        assert read("crutem5").attrs["source_address"] == f"data/raw/{name}"
+
+
+@pytest.mark.parametrize(
+    ("source", "name"),
+    [
+        ("crutem5", "CRUTEM.5.1.0.0.anomalies.nc"),
+        ("hadcrut5", "HadCRUT.5.0.2.0.anomalies.ensemble_mean.nc"),
+        ("http://ann:pw@127.0.0.1:1/a.nc", "a-9374c9cd4df6.nc"),
+    ],
+)
+def test_a_copy_that_version_0_1_made_is_still_used(server, source, name):
+    Path("data/raw").mkdir(parents=True)
+    Path("data/raw", name).write_bytes(b"CDF")
+    assert fetch(hide_credentials(source)).name == name
+    assert not server.requests
+
+
+def assert_nowhere(secret, *texts):
+    assert not any(secret in text for text in texts)
+    for path in Path().rglob("*"):
+        assert secret not in path.name
+        if path.is_file() and path.name != "mine.yaml":
+            assert secret.encode() not in path.read_bytes(), path
+
+
+def test_credentials_reach_only_the_server(server, capsys, monkeypatch):
+    login = server.url.replace("//", "//ann:sesame@")
+    server.replies["/a.csv?token=sesame"] = [(503, b"", 0), whole(TABLE)]
+    main(["interpolate", f"{login}/a.csv?token=sesame", "-o", "out.nc", "--target", "10"])
+    assert server.logins == [f"Basic {base64.b64encode(b'ann:sesame').decode()}"] * 2
+    assert xr.load_dataset("out.nc").source.startswith(f"{server.url}/a.csv?token=hidden-")
+    main(["inspect", f"{login}/a.csv?token=sesame", "--variable", "none"])
+    monkeypatch.setenv("CRUGP_MIRROR", login)
+    for source in (f"{login}/gone.nc", "crutem4", login.replace("ann:", "127.0.0.1:a/b#")):
+        with pytest.raises(SystemExit):
+            main(["inspect", source])
+    assert_nowhere("sesame", *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "HTTPS://ann:se@same@host/a.nc",
+        "https://sesame@host:8080/a@b.nc",
+        "https://host/a.nc?X-Amz-Signature=sesame&v=1#top",
+        "https://host/a.nc?v=1&api_key=sesame",
+    ],
+)
+def test_masking_is_undone_only_for_the_request(url):
+    public = hide_credentials(url)
+    assert "same" not in public and masked(public) == public and revealed(public) == url
+    assert cache_path(public) == cache_path(url)
+    if "#" not in url:
+        assert revealed(hide_credentials(f"{url}1:counts").removesuffix(":counts")) == f"{url}1"
+
+
+def test_only_a_password_leaves_the_cache_name_unchanged():
+    logins = ["ann:a@host/f?token=1", "ann:b@host/f?token=1", "bob:a@host/f?token=1"]
+    ann, again, bob, other = (cache_path(f"http://{u}") for u in [*logins, "ann:a@host/f?token=2"])
+    assert ann == again and len({ann, bob, other}) == 3
+
+
+@pytest.mark.parametrize("url", ["http://host:80/a@b.nc?monk=1", "http://[::1]/a@b", "a:b@c.nc"])
+def test_an_address_without_credentials_is_left_alone(url):
+    assert masked(url) == url
+
+
+def test_the_workflow_keeps_a_copy_and_replaces_a_deleted_one(server):
+    def run(*options):
+        command = [sys.executable, "-m", "crugp", "run", "mine.yaml", "-c1", *options]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        assert_nowhere("sesame", done.stdout, done.stderr)
+        return done
+
+    source = server.url.replace("//", "//ann:sesame@") + "/a.csv"
+    Path("mine.yaml").write_text(f"analyses: {{a: {{source: '{source}'}}}}")
+    copy, target = cache_path(source), "results/a/observations.nc"
+    copy.parent.mkdir(parents=True)
+    copy.write_bytes(TABLE)
+    assert run(target, "--forceall").returncode == 0
+    assert copy.read_bytes() == TABLE and not server.requests
+    assert "Nothing to be done" in run(target, "-n").stdout
+    copy.unlink()
+    assert "HTTP 404" in run(target).stderr
+    server.replies["/a.csv"] = [whole(TABLE + b"61,3,5\n")]
+    assert run(target).returncode == 0
+    assert xr.load_dataset(target).sizes["point"] == 61
+    assert all(server.logins)
+
+
 def test_cache_paths_are_safe_and_distinct():
     tails = ["a/x.nc", "b/x.nc", "a/x.nc?v=2", "..%2F..%2Fx.nc", "", "{a} b.nc"]
     paths = {cache_path(f"http://127.0.0.1/{tail}") for tail in tails}
@@ -142,5 +299,5 @@ def test_local_files():
 
 
 def test_import_is_light():
-    code = "import sys, crugp.data.fetch.download; print({'numpy', 'pooch'} & set(sys.modules))"
+    code = "import sys, crugp.data.fetch.download; print({'numpy', 'requests'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -13,6 +13,8 @@ from crugp.data.assemble.recipe import Recipe
 from crugp.data.assemble.record import BATCH_VALUES
 from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
 from crugp.data.fetch.checksums import checksum
+from crugp.data.fetch.credentials import without_login
+from crugp.data.fetch.download import address_used, is_remote
 from crugp.data.field import Field, Source
 from crugp.data.readers import sources
 from crugp.data.space.places import Points, resolve_region
@@ -34,9 +36,11 @@ def prepare(settings: DataSettings, data: sources.Data | None = None) -> xr.Data
     observations = observe(source, sources.main_field(source, settings), settings)
     entry = CATALOGUE.get(name.lower())
     is_example = name.lower() == EXAMPLE or name.endswith(EXAMPLE_FILE)
+    sha256 = checksum(sources.files_of(name)) if data is None else ""
     return observations.assign_attrs(
-        source=name,
-        source_sha256=checksum(sources.files_of(name)) if data is None else "",
+        source=without_login(name),
+        **({"source_address": address_used(name, sha256)} if is_remote(name) else {}),
+        source_sha256=sha256,
         source_credit=entry.credit if entry else source.credit,
         data_kind="model output" if is_example else "data",
     )

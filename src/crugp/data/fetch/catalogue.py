@@ -12,14 +12,16 @@ EXAMPLE_FILE = "a1b_north_america.nc"
 
 @dataclass(frozen=True)
 class Entry:
+    """A source's addresses, the newest version first, and what to read and credit."""
+
     addresses: tuple[str, ...]
     variable: str
     credit: str
 
     @property
-    def file_name(self) -> str:
-        """The name of the file on the server."""
-        return self.addresses[0].rpartition("/")[2]
+    def file_names(self) -> list[str]:
+        """Each version's name on the server."""
+        return list(dict.fromkeys(address.rpartition("/")[2] for address in self.addresses))
 
 
 CATALOGUE = {
@@ -37,12 +39,20 @@ CATALOGUE = {
         f"CRUTEM4, by {_CRU}",
     ),
     "crutem5": Entry(
-        (f"{_HADOBS}/crutem5/data/CRUTEM.5.1.0.0/grids/CRUTEM.5.1.0.0.anomalies.nc",),
+        (
+            f"{_HADOBS}/crutem5/data/CRUTEM.5.2.0.0/grids/CRUTEM.5.2.0.0.anomalies.nc",
+            f"{_HADOBS}/crutem5/data/CRUTEM.5.2.0.0/CRUTEM.5.2.0.0.anomalies.nc",
+            f"{_HADOBS}/crutem5/data/CRUTEM.5.1.0.0/grids/CRUTEM.5.1.0.0.anomalies.nc",
+        ),
         "tas",
         f"CRUTEM5, {_CROWN}; doi:10.1029/2019JD032352",
     ),
     "hadcrut5": Entry(
         (
+            f"{_HADOBS}/hadcrut5/data/HadCRUT.5.2.0.0/non-infilled/"
+            "HadCRUT.5.2.0.0.noninfilled.anomalies.ensemble_mean.nc",
+            f"{_HADOBS}/hadcrut5/data/HadCRUT.5.1.0.0/non-infilled/"
+            "HadCRUT.5.1.0.0.noninfilled.anomalies.ensemble_mean.nc",
             f"{_HADOBS}/hadcrut5/data/HadCRUT.5.0.2.0/non-infilled/"
             "HadCRUT.5.0.2.0.anomalies.ensemble_mean.nc",
         ),

@@ -28,7 +28,9 @@ def checksum(paths: list[Path]) -> str:
 def _remembered_sha256(path: Path) -> str:
     status = path.stat()
     identity = f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    if not cache.is_absolute():  # A container's user may have no home at all.
+        return sha256(path)
     note = cache / "crugp" / "sha256" / hashlib.sha256(os.fsencode(identity)).hexdigest()
     with suppress(OSError):
         return note.read_text(encoding="ascii")

@@ -9,7 +9,8 @@ from typing import Any
 # The environment reaches the workflow's jobs without passing through a file.
 _VAULT = "CRUGP_HIDDEN_URLS"
 _MARK = "hidden"
-_LOGIN = re.compile(r"(?i)(?<=://)(?P<user>[^/?#:]*)(:[^/?#]*)?@")
+# What follows the colon is a password even with a stray / ? or #, if it cannot be a port.
+_LOGIN = re.compile(r"(?<=://)(?P<user>[^/?#:\[]*)(:[^/?#]*|:(?!\d*[/?#])[^@]*)?@")
 # A final `:name` picks a variable, and is no part of the secret.
 _SECRET = re.compile(
     r"(?i)(?<=[?&])(?P<key>[\w.-]*(token|key|secret|signature|credentials?|passw(or)?d)|sig|auth|pwd)"

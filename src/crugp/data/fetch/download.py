@@ -7,63 +7,67 @@ import logging
 import os
 import re
 import shutil
-import time
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
 from crugp.data.fetch import formats, unpack
 from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
-from crugp.data.fetch.credentials import revealed
+from crugp.data.fetch.credentials import is_url, masked, revealed, without_login
+from crugp.data.fetch.transfer import transfer
 from crugp.errors import InputError
 from crugp.files import atomic, bundled, check_writable, sha256
-from crugp.progress import progress
 
 log = logging.getLogger(__name__)
 
 CACHE = Path("data/raw")
-RETRY_PAUSES = (0.5, 2.0)  # seconds
-TIMEOUT = (10, 60)  # seconds to connect, and of silence
-
-
-class _TransferError(Exception):
-    """A failed download that is worth another try."""
 
 
 def is_remote(source: str) -> bool:
-    return source.lower() in CATALOGUE or source.lower().startswith(("http://", "https://"))
+    return source.lower() in CATALOGUE or is_url(source)
 
 
 def cache_path(source: str, cache: Path = CACHE) -> Path:
-    """Where `fetch` keeps a source, without its gzip wrapping.
+    """Where `fetch` keeps a source's newest version, without its gzip wrapping.
 
     >>> cache_path("gistemp").as_posix()
     'data/raw/gistemp250_GHCNv4.nc'
     """
-    if entry := CATALOGUE.get(source.lower()):
-        return cache / entry.file_name.removesuffix(".gz")
-    last_part = unquote(re.split(r"[?#]", source)[0].rstrip("/").rpartition("/")[2])
-    safe = re.sub(r"[^A-Za-z0-9._-]", "_", last_part).removesuffix(".gz")[-100:].strip(".-")
-    name = PurePosixPath(safe or "download")
-    return cache / f"{name.stem}-{hashlib.sha256(source.encode()).hexdigest()[:12]}{name.suffix}"
+    return _places(source, cache)[0]
+
+
+def copy_of(source: str, cache: Path = CACHE) -> Path:
+    """The newest version in the cache, if only gzipped; or else where the newest would go."""
+    places = _places(source, cache)
+    return next((p for p in places if p.is_file() or _beside(p, "gz").is_file()), places[0])
 
 
 def fetch(source: str, cache: Path = CACHE) -> Path:
     """Return the local copy of a catalogue name or URL, with its SHA-256 recorded beside it."""
-    path = cache_path(source, cache)
-    packed = path.with_name(f"{path.name}.gz")
-    record = path.with_name(f"{path.name}.sha256")
+    path = copy_of(source, cache)
     if not path.is_file():
         check_writable(path)
-        record.unlink(missing_ok=True)
-        if packed.is_file():
+        if (packed := _beside(path, "gz")).is_file():
             _install(packed, path, str(packed))
         else:
-            _download_from_any(_addresses(source), path)
+            path = _download_from_any(_addresses(source, cache))
+    record = _beside(path, "sha256")
     is_recorded = record.is_file() and record.stat().st_mtime >= path.stat().st_ctime
     if not is_recorded and os.access(cache, os.W_OK):
         with atomic(record) as scratch:
             scratch.write_text(f"{sha256(path)}  {path.name}\n", encoding="utf-8")
     return path
+
+
+def address_used(source: str, checksum: str) -> str:
+    """Where a remote source's copy, of this SHA-256, came from; or its path, if put by hand."""
+    path = copy_of(source)
+    with suppress(OSError, ValueError):
+        recorded, address = _beside(path, "address").read_text(encoding="utf-8").split(maxsplit=1)
+        if recorded == checksum:
+            return address.strip()
+    return path.as_posix()
 
 
 def local_files(source: str) -> list[Path]:
@@ -96,70 +100,72 @@ def _visible_files(path: Path) -> list[Path]:
     ]
 
 
-def _addresses(source: str) -> list[str]:
+def _beside(path: Path, suffix: str) -> Path:
+    return path.with_name(f"{path.name}.{suffix}")
+
+
+def _places(source: str, cache: Path) -> list[Path]:
+    """Where a copy may be, the best first."""
+    if entry := CATALOGUE.get(source.lower()):
+        return [cache / name.removesuffix(".gz") for name in entry.file_names]
+    # Version 0.1 named a copy after the URL with its credentials.
+    return [cache / _file_name(url) for url in (masked(source), revealed(source))]
+
+
+def _file_name(url: str) -> str:
+    last_part = unquote(re.split(r"[?#]", url)[0].rstrip("/").rpartition("/")[2])
+    safe = re.sub(r"[^A-Za-z0-9._-]", "_", last_part).removesuffix(".gz")[-100:].strip(".-")
+    name = PurePosixPath(safe or "download")
+    return f"{name.stem}-{hashlib.sha256(url.encode()).hexdigest()[:12]}{name.suffix}"
+
+
+def _addresses(source: str, cache: Path) -> dict[str, Path]:
+    """Each address to try, with the place for what it serves."""
     entry = CATALOGUE.get(source.lower())
     if entry is None:
-        return [revealed(source)]
+        return {revealed(source): cache_path(source, cache)}
+    addresses: Iterable[str] = entry.addresses
     if mirror := os.environ.get("CRUGP_MIRROR"):
-        names = dict.fromkeys([entry.file_name, entry.file_name.removesuffix(".gz")])
-        return [f"{mirror.rstrip('/')}/{name}" for name in names]
-    return list(entry.addresses)
+        names = (n for name in entry.file_names for n in (name, name.removesuffix(".gz")))
+        addresses = (f"{mirror.rstrip('/')}/{name}" for name in names)
+    return {url: cache / url.rpartition("/")[2].removesuffix(".gz") for url in addresses}
 
 
-def _download_from_any(addresses: list[str], path: Path) -> None:
-    failures = []
-    for address in addresses:
-        log.info("Downloading %s", address)
+def _download_from_any(addresses: dict[str, Path]) -> Path:
+    newest, failures = next(iter(addresses.values())), []
+    for address, path in addresses.items():
         try:
-            return _download_with_retries(address, path)
-        except (InputError, _TransferError) as error:
+            _download(address, path)
+        except InputError as error:
             failures.append(f"  {error}")
+            continue
+        if path != newest:
+            log.warning(
+                "%s could not be had, so this is the older %s. Delete it to try again.",
+                *(newest.name, path),
+            )
+        return path
     raise InputError(
-        "\n".join([f"Could not download {path.name}:", *failures])
-        + f"\nGet the file another way and put a copy at {path.absolute()} (or {path.name}.gz)."
+        "\n".join([f"Could not download {newest.name}:", *failures])
+        + f"\nGet the file another way and put a copy at {newest.absolute()} (or {newest.name}.gz)."
     )
 
 
-def _download_with_retries(address: str, path: Path) -> None:
-    for pause in RETRY_PAUSES:
-        try:
-            return _download(address, path)
-        except _TransferError as error:
-            log.info("%s Trying again.", error)
-            time.sleep(pause)
-    _download(address, path)
-
-
 def _download(address: str, path: Path) -> None:
-    import pooch
-    import requests
-
-    received = path.with_name(f".{path.name}.{os.getpid()}.part")
+    shown, received = without_login(address), path.with_name(f".{path.name}.{os.getpid()}.part")
+    log.info("Downloading %s", shown)
     try:
-        with progress(None, path.name, total=1) as bar:
-            bar.unit, bar.unit_scale = "B", True
-            download = pooch.HTTPDownloader(progressbar=bar, chunk_size=2**16, timeout=TIMEOUT)
-            download(address, str(received), None)
-        _install(received, path, address)
-    except requests.HTTPError as error:
-        assert error.response is not None
-        status = error.response.status_code
-        kind = _TransferError if status >= 500 or status in (408, 429) else InputError
-        raise kind(f"{address}: HTTP {status} {error.response.reason}.") from None
-    except requests.exceptions.ChunkedEncodingError:
-        raise _TransferError(f"{address}: the transfer was cut short.") from None
-    except requests.exceptions.SSLError:
-        raise InputError(f"{address}: the secure connection could not be verified.") from None
-    except (requests.ConnectionError, requests.Timeout):
-        raise _TransferError(f"{address}: no connection to the server, or no answer.") from None
-    except OSError as error:
-        raise InputError(f"{address}: {error.strerror or error}.") from None
+        transfer(address, received)
+        _install(received, path, shown)
     finally:
         received.unlink(missing_ok=True)
+    with atomic(_beside(path, "address")) as scratch:
+        scratch.write_text(f"{sha256(path)}  {shown}\n", encoding="utf-8")
 
 
 def _install(received: Path, path: Path, origin: str) -> None:
     """Put a file in the cache, unpacked, if it is whole and is data."""
+    _beside(path, "sha256").unlink(missing_ok=True)
     with atomic(path) as scratch:
         if formats.kind_of(received) == "gzip":
             unpack.gunzip(received, scratch, origin)

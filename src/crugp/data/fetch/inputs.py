@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from crugp.config.data import DataSettings
-from crugp.data.fetch.download import cache_path, is_remote, local_files
+from crugp.data.fetch.download import copy_of, is_remote, local_files
 from crugp.errors import InputError
 
 _COMPANIONS = ("counts", "observation_error", "location_variance")
@@ -24,7 +24,7 @@ def remote_sources(settings: DataSettings) -> list[str]:
 
 def copy_state(source: str) -> str:
     """Text that changes when the local copy of a remote source does."""
-    path = cache_path(source)
+    path = copy_of(source)
     if not path.is_file():
         return "missing\n"
     return f"{path.name} {path.stat().st_size} {path.stat().st_mtime_ns}\n"
@@ -34,7 +34,7 @@ def source_files(settings: DataSettings, *, remote: bool = True) -> list[Path]:
     """What preparing reads. A remote source is its place in the cache, which may be empty yet."""
     source = str(settings.source)
     files = [] if is_remote(source) else local_files(source)
-    files += [cache_path(source) for source in remote_sources(settings) if remote]
+    files += [copy_of(source) for source in remote_sources(settings) if remote]
     for key in _BESIDE_SOURCE:
         if isinstance(spec := getattr(settings, key), str):
             # It may be `name`, `file` or `file:name`; what is wrong with it is the reader's to say.
