@@ -193,7 +193,9 @@ def test_the_papers_field_in_both_forms(reference, read):
 
 
 def test_the_ocean_pair(reference, read):
-    (sst,), (errors,) = (list(reference.glob(f"ocean/{name}*")) for name in ("HadSST", "HadCRUT"))
+    (sst,), (errors,) = (
+        list(reference.glob(f"ocean/{name}*")) for name in ("HadSST*2014", "*uncorr")
+    )
     result = read(sst, observation_error=str(errors))
     with xr.open_dataset(errors) as original:
         expected = original["tas_unc"].where(result["observed"].notnull().values)

@@ -129,7 +129,7 @@ def test_thousands_and_decimal_commas(read_table):
 
 
 def test_two_rows_at_one_place_are_two_observations(read_table):
-    assert_array_equal(read_table("lon,lat,v\n0,0,2\n360,0,1\n0,0,1\n")["observed"], [[1, 1, 2]])
+    assert_array_equal(read_table("lon,lat,v\n0,0,2\n360,0,1\n")["observed"], [[1, 2]])
 
 
 def test_names_tell_neighbours_apart_over_time(read_table):

@@ -15,6 +15,14 @@ Selection = Mapping[str, float | str]
 
 
 @dataclass(frozen=True)
+class RowCount:
+    """Every row read is either left out for a reason, or is one of the values at some point."""
+
+    left_out: dict[str, int]
+    at_point: Indices
+
+
+@dataclass(frozen=True)
 class Field:
     """One variable. `read(steps, window)` gives float64 (step, *space), with NaN in the gaps."""
 
@@ -31,6 +39,8 @@ class Field:
     standard_name: str = ""
     units_metadata: str = ""
     time_method: str = ""  # what a value is of its step, as in CF's cell_methods: mean, sum…
+    about: str = ""  # what the source says of itself
+    rows: RowCount | None = None  # for a source that lists its values one by one
 
 
 class UnknownDimensionError(InputError):

@@ -11,7 +11,7 @@ import xarray as xr
 from crugp.config.data import DataSettings
 from crugp.data.field import Field, Source, UnchosenDimensionError
 from crugp.data.prepare import observe
-from crugp.data.readers import sources
+from crugp.data.readers import companions, sources
 from crugp.data.space.places import Grid, Region
 from crugp.data.targets import build_targets
 from crugp.errors import InputError
@@ -26,16 +26,18 @@ def describe(settings: DataSettings) -> str:
         rows += [("" if n else "Variables", " ".join(pair)) for n, pair in enumerate(variables)]
         needs = []
         try:
-            field = sources.main_field(source, settings)
+            field = companions.main_field(source, settings)
             rows += [("Reads", field.name), *_field_rows(field)]
             observations = observe(source, field, settings)
-            rows += _observation_rows(observations)
+            rows += _observation_rows(observations, field)
+            rows += [note for note in notes if note[0]]
             rows.append(("Targets", _size(build_targets(settings, observations))))
         except InputError as error:
             needs = [("Needs", str(error))]
             if "Reads" not in dict(rows):
                 rows += _outline_rows(source)
-    rows += [("" if n else "Guesses", note) for n, note in enumerate(dict.fromkeys(notes))]
+    guesses = dict.fromkeys(text for topic, text in notes if not topic)
+    rows += [("" if n else "Guesses", text) for n, text in enumerate(guesses)]
     lines = [
         f"{label:<10} {text.removeprefix(f'{source.origin}: ')}" for label, text in rows + needs
     ]
@@ -75,7 +77,7 @@ def _field_rows(field: Field) -> list[tuple[str, str]]:
     return [("Grid", f"{grid}; {_extent(places.extent)}"), ("Record", record)]
 
 
-def _observation_rows(observations: xr.Dataset) -> list[tuple[str, str]]:
+def _observation_rows(observations: xr.Dataset, field: Field) -> list[tuple[str, str]]:
     observed, attrs = observations["observed"], observations.attrs
     rows = []
     if attrs["period"]:
@@ -87,8 +89,11 @@ def _observation_rows(observations: xr.Dataset) -> list[tuple[str, str]]:
     values = observed.values.reshape(len(observed), -1)
     counts = np.isfinite(values).sum(axis=1)
     span = " to ".join(f"{count:,}" for count in dict.fromkeys([counts.min(), counts.max()]))
-    coverage = f"{span} observations in {_size(observations)}"
-    coverage += f" ({counts.mean() / values.shape[1]:.0%})"
+    size, places = values.shape[1], _size(observations)
+    if "point" in observations.dims:  # those left out are gone from the observations
+        size = math.prod(field.places.shape)
+        places = f"{size:,} points"
+    coverage = f"{span} observations in {places} ({counts.mean() / size:.0%})"
     rows.append(
         ("Coverage", coverage + (", in the first and last fields" if observed.chunks else ""))
     )
@@ -111,13 +116,13 @@ def _extent(region: Region) -> str:
 
 
 @contextmanager
-def _collected_notes() -> Iterator[list[str]]:
+def _collected_notes() -> Iterator[list[tuple[str, str]]]:
     """Divert what the readers log, since each guess belongs in the description."""
-    notes: list[str] = []
+    notes: list[tuple[str, str]] = []
 
     class Collector(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            notes.append(record.getMessage())
+            notes.append((getattr(record, "topic", ""), record.getMessage()))
 
     logger, handler = logging.getLogger("crugp"), Collector()
     before = logger.level, logger.propagate, logger.handlers

@@ -9,6 +9,7 @@ from crugp.config.data import DataSettings
 from crugp.data.assemble import layout, quantity
 from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.holdout import read_holdout
+from crugp.data.assemble.ledger import Ledger
 from crugp.data.assemble.recipe import Recipe
 from crugp.data.assemble.record import BATCH_VALUES
 from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
@@ -16,8 +17,10 @@ from crugp.data.fetch.checksums import checksum
 from crugp.data.fetch.credentials import without_login
 from crugp.data.fetch.download import address_used, is_remote
 from crugp.data.field import Field, Source
-from crugp.data.readers import sources
+from crugp.data.readers import companions, sources
 from crugp.data.space.places import Points, resolve_region
+from crugp.data.time.labels import as_observed
+from crugp.data.time.periods import series_label
 from crugp.errors import InputError
 
 LOADED_VALUES = 8_000_000  # larger results are lazy
@@ -33,7 +36,7 @@ def prepare(settings: DataSettings, data: sources.Data | None = None) -> xr.Data
         name, source = str(settings.source), sources.open_source(settings.source, settings)
     else:
         name, source = "in-memory data", sources.source_of(data, settings)
-    observations = observe(source, sources.main_field(source, settings), settings)
+    observations = observe(source, companions.main_field(source, settings), settings)
     entry = CATALOGUE.get(name.lower())
     is_example = name.lower() == EXAMPLE or name.endswith(EXAMPLE_FILE)
     sha256 = checksum(sources.files_of(name)) if data is None else ""
@@ -50,13 +53,14 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     """All of `prepare` but the provenance."""
     if settings.thin and settings.holdout:
         raise InputError("`thin` and `holdout` both give values to score on. Set only one.")
-    recipe = Recipe(field, sources.companion_fields(source, field, settings), settings)
+    recipe = Recipe(field, companions.companion_fields(source, field, settings), settings)
     periods, places, extent = recipe.plan.periods, recipe.places, recipe.extent
+    ledger, season = Ledger(recipe.record), recipe.plan.season
     if len(periods) > 1 and len(periods) * max(map(recipe.size, recipe.names)) > LOADED_VALUES:
         layers = _lazy_layers(recipe)
-        sample = recipe.make([periods[len(periods) // 2], periods[-1]])["observed"]
+        sample = recipe.make([periods[len(periods) // 2], periods[-1]], ledger)["observed"]
     else:
-        blocks = [recipe.make(periods[block]) for block in _blocks(recipe)]
+        blocks = [recipe.make(periods[block], ledger) for block in _blocks(recipe)]
         layers = {name: np.concatenate([block[name] for block in blocks]) for name in recipe.names}
         sample = layers["observed"]
         seen = np.flatnonzero(np.isfinite(sample).any(axis=0))
@@ -67,18 +71,23 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
             places = places.take(seen)
             extent = places.extent
 
-    truth_points = recipe.truth_points
-    if settings.holdout:
-        truth_points, layers["truth"] = read_holdout(settings.holdout, field, recipe.plan, settings)
+    quantity.check_not_direction(field, sample)
+    ledger.report(len(periods))
+    if season:
+        empty = ledger.empty_steps
+        periods = as_observed(periods, season.steps, empty, settings.min_fraction, field.origin)
     is_anomaly = bool(settings.baseline) or quantity.holds_anomalies(field, sample)
     attrs = quantity.attributes(field, sample, is_anomaly, settings.baseline, periods)
+    truth_points = recipe.truth_points
+    if settings.holdout:
+        truth_points, layers["truth"] = read_holdout(field, attrs, recipe.plan, settings)
     result = layout.observation_dataset(layers, places, truth_points, attrs)
     if field.steps:
         result.update(layout.time_coordinates(periods, field.steps.calendar))
     else:
         result.update(layout.undated())
     return result.assign_attrs(
-        period=recipe.plan.label,
+        period=series_label(periods, season, settings.monthly),
         cell_size=float(settings.grid or places.cell_size),
         is_anomaly=np.int32(is_anomaly),
         region=np.array(resolve_region(settings.region) if settings.region else extent, float),

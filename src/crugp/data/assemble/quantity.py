@@ -11,6 +11,7 @@ from crugp.data.field import Field
 from crugp.data.space.places import Floats
 from crugp.data.time.periods import Period
 from crugp.data.units import involves_temperature, temperature_scale
+from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +20,17 @@ _ON_SCALE, _UNKNOWN = "temperature: on_scale", "temperature: unknown"
 _DIFFERENCES = re.compile(
     r"(?i)(^|[^a-z])(dtr|range|diff|difference|change|bias|trend|departure|depression|error|sd"
     r"|std|deviation|spread|uncertainty)([^a-z]|$)"
+)
+_ANGLES = re.compile(
+    r"(?i)(deg(ree)?s?|°|º|grad)[_ .]*(true|t|n|north|from.*|clockwise.*)?|rad(ian)?s?"
+)
+_DIRECTIONS = re.compile(
+    r"^(?!.*\b(sin|cos|sine|cosine|sd|std|deviation|component|speed|[uvxy])\b).*"
+    r"((wind|wave|swell|current|gust) ?(from |to )?dir(ection|n)?(\d*m?)\b|\b(from|to) direction"
+    r"|windrichtung|\b(wdir|wdf[1-5gim]|drct|wvdir)\d*m?\b)"
+)
+_DIRECTION_HINTS = re.compile(
+    r"\b(dd|ddvec|m?wd\d*m?|dir|direction|aspect|azimuth|bearing|heading)\b"
 )
 _TIME_METHODS = ("point", "sum", "maximum", "minimum", "median", "standard_deviation", "range")
 
@@ -55,6 +67,24 @@ def holds_anomalies(field: Field, sample: Floats) -> bool:
             *(field.origin, field.name),
         )
     return False
+
+
+def check_not_direction(field: Field, sample: Floats) -> None:
+    """The mean of 359° and 1° is 180°, so no direction can be averaged or interpolated."""
+    words = re.sub(
+        r"[^a-z0-9]+", " ", f"{field.name} {field.long_name} {field.standard_name}".lower()
+    )
+    is_angle = bool(_ANGLES.fullmatch(field.units))
+    values = sample[np.isfinite(sample)]
+    if not (is_angle or field.units == "1") or not len(values):
+        return
+    goes_round = -1 < values.min() < 60 and 300 < values.max() <= 360
+    is_hinted = bool(_DIRECTION_HINTS.search(words))
+    if _DIRECTIONS.search(words) or is_angle + is_hinted + goes_round > 1:
+        raise InputError(
+            f"{field.origin}: {field.name} is a direction, and the mean of 359° and 1° is not "
+            "north. Map its components instead: east and north wind, or its sine and cosine."
+        )
 
 
 def _size(sample: Floats) -> float | None:

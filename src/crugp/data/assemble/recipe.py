@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from crugp.config.data import DataSettings
 from crugp.data import limits
 from crugp.data.assemble.combine import Layers, mean_over_places
-from crugp.data.assemble.record import Record
+from crugp.data.assemble.ledger import Fate, Ledger
+from crugp.data.assemble.record import Record, Tally
 from crugp.data.field import Field
 from crugp.data.space import cells
-from crugp.data.space.places import Grid, Indices, Points, resolve_region
+from crugp.data.space.places import Floats, Grid, Indices, Points, resolve_region
 from crugp.data.time.baseline import normals_by_step
 from crugp.data.time.periods import Period, plan_periods
 from crugp.errors import InputError
@@ -48,9 +50,15 @@ class Recipe:
             self._plan_cells(grid or cells.cells_holding(whole.points(), settings.grid, "grid"))
         self.extent = (whole if settings.thin and not settings.grid else self.places).extent
 
-    def make(self, periods: Sequence[Period]) -> Layers:
+    def make(self, periods: Sequence[Period], ledger: Ledger | None = None) -> Layers:
         """Each layer as (period, place)."""
-        layers, truth = self.period_means(periods), {}
+        tally = Tally(len(periods), self.record.size) if ledger else None
+        layers, truth = self.period_means(periods, tally), {}
+        is_repeat = self._repeats(layers["observed"])
+        for values in layers.values():
+            values[is_repeat] = np.nan
+        if ledger and tally:
+            ledger.add(periods, self._fates(periods, layers["observed"], is_repeat, tally), tally)
         if self.stations is not None:
             truth["truth"] = layers["observed"][:, self.held_out]
             layers = {name: values[:, self.stations] for name, values in layers.items()}
@@ -67,9 +75,9 @@ class Recipe:
     def size(self, name: str) -> int:
         return len(self.held_out) if name == "truth" else int(np.prod(self.places.shape))
 
-    def period_means(self, periods: Sequence[Period]) -> Layers:
-        needed = [period.needed(self.settings.min_fraction) for period in periods]
-        return self.record.means([period.steps for period in periods], needed, self.normals)
+    def period_means(self, periods: Sequence[Period], tally: Tally | None = None) -> Layers:
+        groups = [period.steps for period in periods]
+        return self.record.means(groups, self._needed(periods), self.normals, tally=tally)
 
     def why_empty(self) -> InputError:
         """Name the step at which the only period lost all its values."""
@@ -100,6 +108,34 @@ class Recipe:
         if self.normals is not None:
             return InputError(f"{start}: no place has data in the `baseline` too. Choose another.")
         return InputError(f"{start}: they all lie outside the `region`. Widen it.")
+
+    def _needed(self, periods: Sequence[Period]) -> list[int]:
+        return [period.needed(self.settings.min_fraction) for period in periods]
+
+    def _repeats(self, observed: Floats) -> np.ndarray:
+        """Values that copy another at their place, as when a station is listed under two names."""
+        is_repeat, places = np.zeros(observed.shape, bool), self.record.cut.places
+        if isinstance(places, Points) and not places.cell_size:
+            is_new = np.r_[True, (np.diff(places.lon) != 0) | (np.diff(places.lat) != 0)]
+            place = np.cumsum(is_new)
+            shared = np.flatnonzero(np.bincount(place)[place] > 1)
+            periods, columns = np.nonzero(~np.isnan(observed[:, shared]))
+            at = periods, shared[columns]
+            keys = pd.DataFrame({"period": periods, "place": place[at[1]], "value": observed[at]})
+            is_repeat[at] = keys.duplicated()
+        return is_repeat
+
+    def _fates(
+        self, periods: Sequence[Period], observed: Floats, is_repeat: np.ndarray, tally: Tally
+    ) -> np.ndarray:
+        fates = np.full(observed.shape, Fate.NO_NORMAL, np.int8)
+        fates[tally.read < np.array(self._needed(periods))[:, None]] = Fate.TOO_FEW_STEPS
+        fates[tally.read == 0] = Fate.NO_VALUE
+        fates[is_repeat] = Fate.REPEATED
+        is_kept = np.full(self.record.size, self.stations is None)
+        if self.stations is not None:
+            is_kept[self.stations] = True
+        return np.where(np.isnan(observed), fates, np.where(is_kept, Fate.USED, Fate.HELD_OUT))
 
     def _thin(self, count: int) -> tuple[Indices, Indices]:
         """Draw stations among the places that have a value in the first field with any."""

@@ -32,6 +32,14 @@ class _Companion:
         return values
 
 
+class Tally:
+    """How many values each place has in each group of steps: as read, and with a normal."""
+
+    def __init__(self, groups: int, size: int) -> None:
+        self.read, self.kept = np.zeros((2, groups, size), np.int32)
+        self.empty_steps: set[int] = set()
+
+
 class Record:
     def __init__(
         self, field: Field, companions: Mapping[str, Field], region: Region | None, pad: bool
@@ -58,14 +66,19 @@ class Record:
         needed: Sequence[int],
         normals: Mapping[int, Floats] | None = None,
         with_companions: bool = True,
+        tally: Tally | None = None,
     ) -> Layers:
         """The mean of each group of steps, after taking away each step's normal."""
         names = self.names if with_companions else ["observed"]
-        batches = self._batches(groups, normals, names)
+        batches = self._batches(groups, normals, names, tally)
         return mean_over_steps(batches, np.array(needed), self.size, names)
 
     def _batches(
-        self, groups: Sequence[Indices], normals: Mapping[int, Floats] | None, names: list[str]
+        self,
+        groups: Sequence[Indices],
+        normals: Mapping[int, Floats] | None,
+        names: list[str],
+        tally: Tally | None,
     ) -> Iterator[tuple[Indices, Layers]]:
         all_steps = np.concatenate(groups)
         group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
@@ -73,9 +86,15 @@ class Record:
         for start in progress(range(0, len(all_steps), length), "Reading"):
             steps = all_steps[start : start + length]
             values = self.read(steps)
-            if normals is not None:
-                for row, step in zip(values, steps, strict=True):
+            for row, step, group in zip(values, steps, group_of[start:], strict=False):
+                if tally:
+                    tally.read[group] += ~np.isnan(row)
+                if normals is not None:
                     row -= normals[step]
+                if tally:
+                    tally.kept[group] += (seen := ~np.isnan(row))
+                    if not seen.any():
+                        tally.empty_steps.add(int(step))
             layers = {key: self._read_companion(key, steps, values) for key in names[1:]}
             yield group_of[start : start + length], {"observed": values, **layers}
 

@@ -3,48 +3,84 @@
 import math
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from crugp.errors import InputError
 from crugp.text import preview
 
 HEAD_BYTES = 4096
 
-DESCRIPTIONS = {
-    "empty": "an empty file",
-    "html": "a web page",
-    "grib": "a GRIB file",
-    "spreadsheet": "a spreadsheet",
-    "binary": "a binary file of another kind",
-    "gzip": "a gzip file",
-    "zip": "a zip archive",
-    "tar": "a tar archive",
-    "netcdf": "a NetCDF file",
-    "station": "a station file",
-    "text grid": "a text grid",
-    "text": "plain text",
-}
 
+class Kind(NamedTuple):
+    description: str
+    pattern: bytes | str = ""  # bytes match the start of a binary file, and text is searched for
+    mend: str = "Check the path, or copy or download it again."
+
+
+_CSV, _NETCDF, _UNPACK = "Save it as CSV.", "Convert it to NetCDF.", "Unpack it first."
+_GDAL = "Convert it, as with `gdal_translate -of netCDF`."
+_OGR = "Save its points as CSV, with lon and lat columns."
+
+# The first match wins.
+KINDS = {
+    "netcdf": Kind("a NetCDF file", rb"CDF[\x01\x02\x05]|\x89HDF\r\n\x1a\n"),
+    "gzip": Kind("a gzip file", rb"\x1f\x8b", _UNPACK),
+    "bzip2": Kind("a bzip2 file", rb"BZh[1-9](1AY&SY|\x17rE8P)", _UNPACK),
+    "xz": Kind("an xz file", rb"\xfd7zXZ", _UNPACK),
+    "spreadsheet": Kind(
+        "a spreadsheet",
+        rb"\xd0\xcf\x11\xe0|PK\x03\x04(.{26}(xl/|mimetypeapplication/vnd.oasis.opendocument.spr)"
+        rb"|.{26}(\[Content_Types\]|_rels/|docProps/)(?!.*(word|ppt)/))",
+        _CSV,
+    ),
+    "npy": Kind("a NumPy file", rb"\x93NUMPY|PK\x03\x04.{26}\w+\.npy", "Save it as CSV or NetCDF."),
+    "zip": Kind("a zip archive", rb"PK\x03\x04|PK\x05\x06", _UNPACK),
+    "tar": Kind("a tar archive", rb".{257}ustar", _UNPACK),
+    "zstd": Kind("a Zstandard file", rb"\x28\xb5\x2f\xfd", _UNPACK),
+    "lz4": Kind("an LZ4 file", rb"\x04\x22\x4d\x18", _UNPACK),
+    "compress": Kind("a Unix compress (.Z) file", rb"\x1f\x9d", _UNPACK),
+    "7z": Kind("a 7-Zip archive", rb"7z\xbc\xaf", _UNPACK),
+    "rar": Kind("a RAR archive", rb"Rar!\x1a", _UNPACK),
+    "grib": Kind("a GRIB file", rb".{0,128}?GRIB", "Convert it, as with `cdo -f nc copy`."),
+    "bufr": Kind("a BUFR file", rb".{0,128}?BUFR", _CSV),
+    "hdf4": Kind("an HDF4 file", rb"\x0e\x03\x13\x01", _NETCDF),
+    "pp": Kind("a Met Office PP file", rb"\0\0\x01\0.{256}\0\0\x01\0", _NETCDF),
+    "tiff": Kind("a TIFF or GeoTIFF file", rb"II[*+]\0|MM\0[*+]", _GDAL),
+    "parquet": Kind("a Parquet file", rb"PAR1", _CSV),
+    "arrow": Kind("an Arrow or Feather file", rb"ARROW1|FEA1", _CSV),
+    "shapefile": Kind("a shapefile", rb"\0\0\x27\x0a", _OGR),
+    "sqlite": Kind("an SQLite or GeoPackage file", rb"SQLite format 3", _OGR),
+    "matlab": Kind("a MATLAB file", rb"MATLAB \d", "Save it as CSV or NetCDF."),
+    "r": Kind("an R data file", rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]", _CSV),
+    "statistics": Kind(
+        "a Stata or SPSS file", rb"<stata_dta>|\$FL[23]|[\x71-\x73][\x01\x02]\x01\0", _CSV
+    ),
+    "pickle": Kind("a Python pickle", rb"\x80[\x02-\x05]", "Save it as CSV or NetCDF."),
+    "image": Kind("a picture (PNG, JPEG or GIF)", rb"\x89PNG|\xff\xd8\xff|GIF8", "Give the data."),
+    "pdf": Kind("a PDF document", r"\A%PDF-", "Give the data."),
+    "empty": Kind("an empty file", r"\A\s*\Z"),
+    "binary": Kind("a binary file of another kind", r"[\x00-\x08]", "Save it as CSV or NetCDF."),
+    "kml": Kind("a KML file", r"\A\s*<[\s\S]{0,300}?(?<=<)kml\b", _OGR),
+    "html": Kind("a web page or other XML", r"\A\s*<(!doctype|html|head|body|\?xml|!--|h1|title)"),
+    "json": Kind("a JSON or GeoJSON file", r'\A\s*(\[\s*)*\{\s*"[^"\n]*"\s*:|\A\s*\[\s*\[', _CSV),
+    "cdl": Kind("CDL, the text form of NetCDF", r"\Anetcdf .*\{", "Convert it with `ncgen`."),
+    "esri": Kind("an Esri ASCII grid", r"\A\s*ncols\s+\d+\s+nrows", _GDAL),
+    "ghcnm": Kind("a GHCN-Monthly data file", r"\A\w{11}\d{4}T(AVG|MAX|MIN)[- \d]{5}", _OGR),
+    "ghcnd": Kind("a GHCN-Daily station file", r"\A\w{11}\d{6}[A-Z]\w{3}[- \d]{5}", _OGR),
+    "zarr": Kind("a Zarr store", mend="Open it with xarray, and pass it or save it as NetCDF."),
+    "station": Kind(
+        "a station file", r"\A(?=[\s\S]*^ *Lat *=)(?=[\s\S]*^ *Long *=)[\s\S]*^ *(Number *=|Obs:)"
+    ),
+    "text grid": Kind("a text grid", r"\A\s*\d{4}[ \t]+\d\d?\b.*\n\s*[-+.\deE \t]{140}"),
+    "text": Kind("plain text", mend="If it is a table, name it .csv; else download it again."),
+}
+DESCRIPTIONS = {name: kind.description for name, kind in KINDS.items()}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_SIGNATURES = {
-    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5),
-    "gzip": (b"\x1f\x8b",),
-    "zip": (b"PK\x03\x04", b"PK\x05\x06"),
-    "tar": (b"BZh9", b"\xfd7zXZ"),
-    "grib": (b"GRIB",),
-    "spreadsheet": (b"\xd0\xcf\x11\xe0",),
-}
-_TEXT_PATTERNS = {
-    "empty": r"\A\s*\Z",
-    "binary": r"[\x00-\x08]",
-    "html": r"\A\s*<(!doctype|html|head|body|\?xml|!--|h1|title)",
-    "station": r"\A(?=[\s\S]*^ *Lat *=)(?=[\s\S]*^ *Long *=)[\s\S]*^ *(Number *=|Obs:)",
-    "text grid": r"\A\s*\d{4}[ \t]+\d\d?\b.*\n\s*[-+.\deE \t]{140}",
-}
+_ZARR_MARKS = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
 
 
 def kind_of(path: Path) -> str:
-    """One of the keys of `DESCRIPTIONS`."""
+    """One of the keys of `KINDS`."""
     try:
         with path.open("rb") as stream:
             head = stream.read(HEAD_BYTES)
@@ -55,16 +91,23 @@ def kind_of(path: Path) -> str:
 
 
 def kind_of_head(head: bytes) -> str:
-    for kind, signatures in _SIGNATURES.items():
-        if head.startswith(signatures):
-            return kind
-    if head[257:262] == b"ustar":
-        return "tar"
     text = preview(head)
-    for kind, pattern in _TEXT_PATTERNS.items():
-        if re.search(pattern, text, re.IGNORECASE | re.MULTILINE):
-            return kind
+    is_binary = re.search(rb"[\x00-\x08\x0e-\x19]|\ABZh", head)
+    for name, (_, pattern, _) in KINDS.items():
+        if isinstance(pattern, bytes):
+            if is_binary and re.match(pattern, head, re.DOTALL):
+                return name
+        elif pattern and re.search(pattern, text, re.IGNORECASE | re.MULTILINE):
+            return name
     return "text"
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / mark).is_file() for mark in _ZARR_MARKS)
+
+
+def unreadable(origin: str, kind: str, expected: str) -> InputError:
+    return InputError(f"{origin} is {DESCRIPTIONS[kind]}, not {expected}. {KINDS[kind].mend}")
 
 
 def check_whole_netcdf(path: Path, origin: str) -> None:

@@ -1,6 +1,7 @@
-"""Open gzip, zip and tar files into a scratch folder, within limits."""
+"""Open compressed files, and zip and tar archives, into a scratch folder, within limits."""
 
 import atexit
+import bz2
 import gzip
 import lzma
 import re
@@ -9,17 +10,22 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from crugp.data import limits
 from crugp.data.fetch import formats
 from crugp.errors import InputError
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
+_COMPRESSIONS: dict[str, Callable[[Path], Any]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+}
 
 
 @dataclass(frozen=True)
@@ -37,14 +43,14 @@ def unpacked(paths: Sequence[Path]) -> list[File]:
     allowance = _Allowance()
     for path in paths:
         file = File(path, str(path), formats.kind_of(path))
-        if file.kind == "gzip":
+        if opener := _COMPRESSIONS.get(file.kind):
             copy = _scratch_folder() / path.stem
-            with _reporting_damage(file.origin), gzip.open(path) as stream:
+            with _reporting_damage(file.origin), opener(path) as stream:
                 if formats.kind_of_head(stream.read(formats.HEAD_BYTES)) == "tar":
                     file = File(path, file.origin, "tar")
                 else:
                     stream.seek(0)
-                    file = allowance.copy(stream, copy, file.origin)  # type: ignore[arg-type]
+                    file = allowance.copy(stream, copy, file.origin)
         files += _extract(file, allowance) if file.kind in ("zip", "tar") else [file]
     return files
 

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from crugp.data import limits
-from crugp.data.readers.fills import Decoder
-from crugp.data.space.places import Floats, Grid, Points, check_coordinates, wrap
+from crugp.data.readers import grid_mappings
+from crugp.data.readers.attributes import attribute, bounds_of
+from crugp.data.readers.packing import Unpacker
+from crugp.data.space.places import Floats, Grid, Points, check_coordinates, stray_positions, wrap
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -27,14 +29,6 @@ _PLANE_NAMES = {
     "Y": r"y|yc|rlat|northing|projection_y_coordinate|grid_latitude",
 }
 _ROTATED = r"rl(on|at)|grid_l(ongitude|atitude)|.*rotated.*"
-_METRES = {
-    "km": 1000.0,
-    "kilometer": 1000.0,
-    "kilometre": 1000.0,
-    "m": 1.0,
-    "meter": 1.0,
-    "metre": 1.0,
-}
 
 
 @dataclass(frozen=True)
@@ -46,33 +40,8 @@ class Frame:
     dims: tuple[Hashable, ...]
     mapping: str | None = None
     is_guess: bool = False
-
-
-def attribute(variable: xr.Variable | xr.DataArray, key: str) -> str:
-    """An attribute as text, wherever xarray has put it and whatever its letter case."""
-    for attrs in (variable.attrs, variable.encoding):
-        for name, value in attrs.items():
-            if str(name).lower() == key:
-                return str(value).strip()
-    return ""
-
-
-def bounds_name(dataset: xr.Dataset, name: Hashable) -> str | None:
-    names = attribute(dataset.variables[name], "bounds"), f"{name}_bnds", f"{name}_bounds"
-    return next((other for other in names if other in dataset.variables), None)
-
-
-def bounds_of(dataset: xr.Dataset, name: str) -> np.ndarray | None:
-    """Bounds as (cell, 2), in any order of dimensions and despite stray ones."""
-    if (found := bounds_name(dataset, name)) is None:
-        return None
-    own, bounds = dataset.variables[name].dims, dataset.variables[found]
-    extra = [dim for dim in bounds.dims if dim not in own]
-    pair = [dim for dim in extra if bounds.sizes[dim] == 2]
-    if not pair or not set(own) <= set(bounds.dims):
-        return None
-    bounds = bounds.isel({dim: 0 for dim in extra if dim != pair[-1]})
-    return bounds.transpose(*own, pair[-1]).values.reshape(-1, 2)
+    meridian: float = 0.0  # where longitude starts, in degrees east of Greenwich
+    unit: float = 1.0  # of angles that name no unit, in degrees
 
 
 def find_frame(dataset: xr.Dataset, name: Hashable) -> Frame | None:
@@ -95,14 +64,16 @@ def find_frame(dataset: xr.Dataset, name: Hashable) -> Frame | None:
 
     def frame(x: str, y: str, mapping: str | None = None, is_guess: bool = False) -> Frame:
         dims = tuple(dict.fromkeys(nearby[y].dims[-2:] + nearby[x].dims[-2:]))
-        return Frame(x, y, dims, mapping, is_guess)
+        return Frame(x, y, dims, mapping, is_guess, *angles or ())
 
     lon, lat = best("longitude"), best("latitude")
     x, y = _plane_axis(nearby, "X") or lon, _plane_axis(nearby, "Y") or lat
     mapping = _mapping_name(dataset, variable)
+    if angles := grid_mappings.angular_frame(dataset[mapping]) if mapping else None:
+        mapping = None
     if lon and lat and not (mapping and _need_mapping(dataset, lon, lat, mapping)):
         return frame(lon, lat)
-    return frame(x, y, mapping, is_guess=not mapping) if x and y else None
+    return frame(x, y, mapping, is_guess=not (mapping or angles)) if x and y else None
 
 
 def read_places(dataset: xr.Dataset, frame: Frame, origin: str) -> Grid | Points:
@@ -115,21 +86,28 @@ def read_places(dataset: xr.Dataset, frame: Frame, origin: str) -> Grid | Points
     limits.check(count, limits.CELLS, f"{origin}: cells in one step", "Cut the file down first.")
     x, y = (_values(dataset, name, frame) for name in (frame.x, frame.y))
     if frame.mapping:
-        lon, lat = _unproject(dataset, frame, x, y, origin)
+        axes = [dataset[frame.x], dataset[frame.y]]
+        lon, lat = grid_mappings.unproject(dataset[frame.mapping], axes, x, y, origin)
     else:
         if frame.is_guess:
             _check_guess(dataset, frame, x, y, origin)
-        lon, lat = _degrees(x, dataset[frame.x]), _degrees(y, dataset[frame.y])
+        lon, lat = _degrees(x, dataset[frame.x], frame), _degrees(y, dataset[frame.y], frame)
         if are_axes:
-            bounds = [_bounds(dataset, name) for name in (frame.x, frame.y)]
+            bounds = [_bounds(dataset, name, frame) for name in (frame.x, frame.y)]
             return Grid.of(lon.ravel(), lat.ravel(), origin, *bounds)
     lon, lat = np.broadcast_arrays(lon, lat)
+    if (is_stray := stray_positions(lon, lat)).any():
+        log.warning(
+            "%s: %d of the positions are impossible, such as %g°E %g°N, and are left out.",
+            *(origin, is_stray.sum(), lon[is_stray][0], lat[is_stray][0]),
+        )
+        lon, lat = np.where(is_stray, np.nan, lon), np.where(is_stray, np.nan, lat)
     check_coordinates(lon, lat, origin)
     is_placed = np.isfinite(lon) & np.isfinite(lat)
     if not is_placed.any():
         raise InputError(f"{origin}: {frame.x} and {frame.y} hold no positions. Mend them.")
-    if not is_placed.all():
-        log.warning("%s: %d places have no position, and are left out.", origin, (~is_placed).sum())
+    if unplaced := (~is_placed & ~is_stray).sum():
+        log.warning("%s: %d places have no position, and are left out.", origin, unplaced)
     if lon.ndim == 1:
         return Points(lon, lat)
     if (lon == lon[:1]).all() and (lat == lat[:, :1]).all():
@@ -187,14 +165,15 @@ def _plane_axis(nearby: dict[str, xr.Variable], axis: str) -> str | None:
 
 
 def _mapping_name(dataset: xr.Dataset, variable: xr.DataArray) -> str | None:
-    """The variable that describes a projection or a rotation, if there is one."""
+    """The variable that describes the coordinate system, if there is one. A projection first."""
     named = attribute(variable, "grid_mapping").partition(":")[0]
-    for name in [named] if named in dataset.variables else dataset.variables:
-        other = dataset.variables[name]
-        kind = attribute(other, "grid_mapping_name")
-        if kind != "latitude_longitude" and (kind or {"crs_wkt", "spatial_ref"} & set(other.attrs)):
-            return str(name)
-    return None
+    keys = {"grid_mapping_name", *grid_mappings.WKT_KEYS, *grid_mappings.OTHER_KEYS}
+    kinds = {
+        str(name): attribute(dataset.variables[name], "grid_mapping_name")
+        for name in ([named] if named in dataset.variables else dataset.variables)
+        if keys & set(dataset.variables[name].attrs)
+    }
+    return min(kinds, key=lambda name: kinds[name] == "latitude_longitude", default=None)
 
 
 def _values(dataset: xr.Dataset, name: str, frame: Frame) -> Floats:
@@ -202,21 +181,18 @@ def _values(dataset: xr.Dataset, name: str, frame: Frame) -> Floats:
     variable = dataset.variables[name]
     variable = variable.isel({dim: 0 for dim in variable.dims if dim not in frame.dims})
     stored = variable.set_dims(frame.dims).values
-    attrs = {key: value for key, value in variable.attrs.items() if not key.startswith("valid_")}
-    values = _as_typed(Decoder(name, attrs).declared(stored), stored.dtype)
+    values = _as_typed(Unpacker(name, variable, use_range=False)(stored), stored.dtype)
     is_fill = np.abs(values) > 1e19
     if not frame.mapping:
         is_fill |= np.isin(values, (-999, -9999))
     return np.where(is_fill, np.nan, values)
 
 
-def _bounds(dataset: xr.Dataset, name: str) -> Floats | None:
-    bounds = bounds_of(dataset, name)
-    return (
-        None
-        if bounds is None
-        else _degrees(_as_typed(bounds.astype(float), bounds.dtype), dataset[name])
-    )
+def _bounds(dataset: xr.Dataset, name: str, frame: Frame) -> Floats | None:
+    if (bounds := bounds_of(dataset, name)) is None:
+        return None
+    values = _as_typed(bounds.values.astype(float).reshape(-1, 2), bounds.dtype)
+    return _degrees(values, dataset[name], frame)
 
 
 def _as_typed(values: Floats, stored: np.dtype) -> Floats:
@@ -230,11 +206,18 @@ def _as_typed(values: Floats, stored: np.dtype) -> Floats:
     return typed
 
 
-def _degrees(values: Floats, variable: xr.DataArray) -> Floats:
+def _degrees(values: Floats, variable: xr.DataArray, frame: Frame) -> Floats:
+    """East of Greenwich, or north."""
     units = attribute(variable, "units").lower()
     if units.startswith("rad"):
-        return np.degrees(values)
-    return -values if re.fullmatch(f"{_DEGREES}(w|west|s|south)", units) else values
+        values = np.degrees(values)
+    elif units.startswith(("grad", "gon")):
+        values = values * 0.9
+    elif not units.startswith("deg"):
+        values = values * frame.unit
+    if re.fullmatch(f"{_DEGREES}(w|west|s|south)", units):
+        values = -values
+    return values + frame.meridian * (variable.name == frame.x)
 
 
 def _check_guess(dataset: xr.Dataset, frame: Frame, x: Floats, y: Floats, origin: str) -> None:
@@ -253,30 +236,6 @@ def _check_guess(dataset: xr.Dataset, frame: Frame, x: Floats, y: Floats, origin
             "grid_mapping says what they are. Add one, or add longitude and latitude variables."
         )
     log.warning("%s: taking %s as longitude and %s as latitude.", origin, *names)
-
-
-def _unproject(
-    dataset: xr.Dataset, frame: Frame, x: Floats, y: Floats, origin: str
-) -> tuple[Floats, Floats]:
-    import pyproj
-
-    try:
-        crs = pyproj.CRS.from_cf(dict(dataset[frame.mapping].attrs))
-        earth = crs.source_crs if crs.is_geographic and crs.is_derived else crs.geodetic_crs
-        transformer = pyproj.Transformer.from_crs(crs, earth, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, ValueError) as error:
-        raise InputError(
-            f"{origin}: cannot use the grid_mapping {frame.mapping} ({error}). Mend it, or add "
-            "longitude and latitude variables."
-        ) from None
-    if crs.is_projected and (units := attribute(dataset[frame.x], "units").lower()):
-        if units.rstrip("s") not in _METRES:
-            raise InputError(f"{origin}: {frame.x} is in {units}. Give it in m or km.")
-        scale = _METRES[units.rstrip("s")] / crs.axis_info[0].unit_conversion_factor
-        x, y = x * scale, y * scale
-    log.info("%s: longitudes and latitudes come from the grid_mapping %s.", origin, frame.mapping)
-    lon, lat = transformer.transform(x + np.zeros_like(y), y + np.zeros_like(x))
-    return np.where(np.isfinite(lon), lon, np.nan), np.where(np.isfinite(lat), lat, np.nan)
 
 
 def _cell_size(lon: Floats, lat: Floats) -> float:

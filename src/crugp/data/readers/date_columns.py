@@ -11,7 +11,13 @@ from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_ROLES = ("date", "time", "year", "month", "day", "hour")
+DATE_ROLES = ("date", "time", "year", "month", "day", "hour")
+_YEAR, _MONTH = r"(1[6-9]|2[0-3])\d\d", r"(0[1-9]|1[0-2])"
+_NAMED = "|".join(MONTH_NAMES)
+_DATE_LIKE = (
+    rf"{_YEAR}{_MONTH}([0-3]\d([0-2]\d([0-5]\d)?)?)?|{_YEAR}[-/]\d\d?([-/]\d\d?([T ].*)?)?"
+    rf"|(\d\d?[-/.]\d\d?[-/.]|\d\d?[-/]|(\d\d?[- ])?(?i:{_NAMED})[a-z]*[- ]){_YEAR}( .*)?"
+)
 _MONTH_NUMBERS = {name.lower(): str(number) for number, name in enumerate(MONTH_NAMES, start=1)}
 
 
@@ -21,7 +27,11 @@ def date_texts(
     """One text a row for `parse_dates`, missing where the row has none; None if no row has."""
     parts: dict[str, pd.Series] = {}
     for name, role in roles.items():
-        if role in _ROLES and role not in parts and not (absent := is_missing(cells[name])).all():
+        if (
+            role in DATE_ROLES
+            and role not in parts
+            and not (absent := is_missing(cells[name])).all()
+        ):
             text = cells[name].astype(str).mask(absent)
             parts[role] = text.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
     if parts:
@@ -40,6 +50,8 @@ def date_texts(
 
 def _whole_date(parts: dict[str, pd.Series], origin: str) -> pd.Series | None:
     if "date" in parts:
+        if "day" in parts and parts["date"].dropna().str.fullmatch(r"\d{4}-?\d\d").all():
+            return parts["date"].str[:4] + "-" + parts["date"].str[-2:] + "-" + parts["day"]
         return parts["date"]
     for role in ("time", "day", "month"):
         if role in parts and parts[role].dropna().str.contains(r"\d{4}|[-/]\w+[-/]").all():
@@ -60,3 +72,25 @@ def _whole_date(parts: dict[str, pd.Series], origin: str) -> pd.Series | None:
                 f"value with `select`, as {part.name}={part.dropna().iloc[0]}."
             )
     return None
+
+
+def unnamed_date(cells: pd.DataFrame, places: pd.DataFrame, origin: str) -> str | None:
+    """The one column of `cells` that holds dates by their look, and tells a place's rows apart."""
+    looks = [name for name in cells if _looks_like_dates(cells[name])]
+    if not looks:
+        return None
+    repeats = places.duplicated().sum()
+    found = [n for n in looks if places.assign(date=cells[n]).duplicated().sum() < repeats / 2]
+    if len(found) == 1:
+        log.warning("%s: no column is headed date, but %s looks like one.", origin, found[0])
+        return found[0]
+    log.info("%s: %s is not used as a date. If it is one, head it date.", origin, looks[0])
+    return None
+
+
+def _looks_like_dates(cells: pd.Series) -> bool:
+    if pd.api.types.is_datetime64_any_dtype(cells):
+        return True
+    if not cells.head(20).astype(str).str.fullmatch(_DATE_LIKE).any():
+        return False
+    return bool(cells[~is_missing(cells)].astype(str).str.fullmatch(_DATE_LIKE).all())

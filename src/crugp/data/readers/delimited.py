@@ -12,9 +12,10 @@ import pandas as pd
 
 from crugp.data import limits
 from crugp.data.fetch.unpack import File
+from crugp.data.field import listing
 from crugp.data.readers.columns import is_header
 from crugp.errors import InputError
-from crugp.text import read_text
+from crugp.text import preview, read_text
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +31,12 @@ def read_cells(file: File) -> pd.DataFrame:
     if header_line > 1:
         log.info("%s: the header is on line %d.", file.origin, header_line)
 
-    lines, rows, short, width = [], [], [], len(header)
+    lines, rows, short, comments, width = [], [], [], [], len(header)
     for line, row in _rows(text, header_line, delimiter, width, file.origin):
-        if not "".join(row).strip() or _is_comment(row, width):
+        if not "".join(row).strip():
+            continue
+        if _is_comment(row, width):
+            comments.append(line)
             continue
         if len(row) > width:
             if "".join(row[width:]).strip():
@@ -46,6 +50,8 @@ def read_cells(file: File) -> pd.DataFrame:
             row += [""] * (width - len(row))
         lines.append(line)
         rows.append(tuple(row))  # the garbage collector soon stops visiting tuples
+    if comments:
+        log.info("%s: skipping the comments on line %s.", file.origin, listing(comments, most=6))
     while rows and _is_footer(rows[-1]):
         rows.pop()
         log.info("%s: line %d is taken as a footer.", file.origin, lines.pop())
@@ -65,6 +71,11 @@ def read_cells(file: File) -> pd.DataFrame:
     cells = cells[~(cells == header).all(axis=1)]  # files joined end to end repeat the header
     cells.columns = pd.Index(header)
     return cells
+
+
+def has_header(file: File) -> bool:
+    with file.path.open("rb") as stream:
+        return any(map(_as_header, _first_lines(preview(stream.read(2**16)))))
 
 
 def _is_comment(row: list[str], width: int) -> bool:
@@ -101,17 +112,31 @@ def _as_header(line: str) -> tuple[str, list[str]] | None:
     return None
 
 
+def _stands_under(headings: list[str], cells: list[str]) -> bool:
+    pairs = zip(headings, cells, strict=False)
+    return is_header(heading for heading, cell in pairs if re.match(r"\W*\d", cell))
+
+
+def _first_lines(text: str) -> list[str]:
+    return [line[:100_000] for line in text[: 2**22].split("\n")[:_MOST_TITLE_LINES]]
+
+
 def _find_header(text: str, origin: str) -> tuple[int, str, list[str]]:
     """The line that names the coordinates. A title may too, but no numbers stand under it."""
-    lines = [line[:100_000] for line in text[: 2**22].split("\n")[:_MOST_TITLE_LINES]]
-    found = None
+    lines, found = _first_lines(text), None
     for number, line in enumerate(lines, start=1):
         if header := _as_header(line):
             found = number, *header
         elif found and not line.startswith("#"):
-            pairs = zip(found[2], _cells_of(line, found[1]), strict=False)
-            if is_header(heading for heading, cell in pairs if re.match(r"\W*\d", cell)):
+            start, own, headings = found
+            if _stands_under(headings, _cells_of(line, own)):
                 break
+            # numpy.savetxt writes its header as it is given, whatever separates the rows.
+            for other in _DELIMITERS if own == " " or len(_cells_of(line, own)) == 1 else ():
+                cells = _cells_of(line, other)
+                if len(cells) == len(headings) and _stands_under(headings, cells):
+                    log.info("%s: %r separates the header, and %r the rows.", origin, own, other)
+                    return start, other, headings
     if found:
         return found
     first = next((line.strip() for line in lines if line.strip()), "")

@@ -1,9 +1,11 @@
-"""Unpack stored numbers, and mask the ones that stand for "no value"."""
+"""Find the numbers that stand for "no value" though nothing says so, and other wild values.
+
+No list has every code, so a code is known by its look, and by standing far from the rest. The
+likelier it is as a measurement, the further off it must stand.
+"""
 
 import logging
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
+import re
 
 import numpy as np
 
@@ -11,121 +13,161 @@ from crugp.data.space.places import Floats
 
 log = logging.getLogger(__name__)
 
-_FILL_KEYS = ("_FillValue", "missing_value")
 _HUGE = 1e29
-_NEVER_DATA = np.array([1e20, 2e20, -1e20, -9.99e8, -9e9, -2147483647, -2147483648])
-# These could be real, so they count as fills only when they stand apart from the other values.
-_SUSPECTS = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767])
-_LOW_SUSPECTS = -np.r_[_SUSPECTS, 99, 32768]
-_HIGH_SUSPECTS = _SUSPECTS[2:]
+_NEVER_DATA = ("1e+20", "2e+20", "-1e+20", "-9.99e+08", "-9e+09", "-2.14748e+09")
+_INTEGER_ENDS = (32767, 32768, 65535, 2147483647)
+_MOST_CODES = 6  # at each end
+_SAMPLE = 20_000
+_AMOUNTS = re.compile(
+    r"(?i)rain|pr[ae]?e?ci?p|snow|nieder|pluie|(^|[^a-z])(pr|rr|tp|ppt)([^a-z]|$)"
+)
+_LONG_TAILED = re.compile(r"(?i)elev|alti|(^|[^a-z])alt|height|depth|orog|topo|bathy|flow|runoff")
 
 
-class Decoder:
-    """Turns a variable's stored numbers into float64 with NaN, warning once of each guess."""
+class Warnings:
+    """Warns of each thing once, however many batches show it."""
 
-    def __init__(self, label: str, attrs: Mapping[Any, Any] | None = None) -> None:
-        self.label, self.attrs = label, attrs or {}
-        self._warned: set[str] = set()
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self._given: set[str] = set()
 
-    def __call__(self, stored: np.ndarray) -> Floats:
-        values = self.declared(stored)
-        self._mask_undeclared(values)
-        return values
-
-    def declared(self, stored: np.ndarray) -> Floats:
-        """Apply what the attributes say, and no more."""
-        missing = np.zeros(stored.shape, bool)
-        for fill in self._numbers(*_FILL_KEYS):
-            # A double -999.9 in the attribute must match the single -999.9 in the data.
-            with np.errstate(over="ignore"):
-                missing |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
-        if stored.dtype.kind == "i" and str(self.attrs.get("_Unsigned")).lower() == "true":
-            stored = stored.astype(f"u{stored.dtype.itemsize}")
-        with np.errstate(invalid="ignore"):
-            values = np.array(stored, np.float64, order="C")
-        values[missing] = np.nan
-        scales, offsets = self._numbers("scale_factor"), self._numbers("add_offset")
-        if scales and stored.dtype == np.int16 and not self._numbers(*_FILL_KEYS):
-            self._mask_default_fill(values)
-        # CF gives the valid range in stored units, but a float range on integers is unpacked.
-        range_is_unpacked = stored.dtype.kind != "f" and any(
-            np.asarray(self.attrs.get(key, 0)).dtype.kind == "f"
-            for key in ("valid_range", "valid_min", "valid_max")
-        )
-        if not range_is_unpacked:
-            self._mask_invalid(values)
-        if scales:
-            values *= scales[0]
-        if offsets:
-            values += offsets[0]
-        if range_is_unpacked:
-            self._mask_invalid(values)
-        return values
-
-    def _numbers(self, *keys: str) -> list[float]:
-        numbers: list[float] = []
-        for key in keys:
-            with suppress(KeyError, TypeError, ValueError):
-                numbers += np.asarray(self.attrs[key], float).ravel().tolist()
-        return numbers
-
-    def _mask_default_fill(self, stored: Floats) -> None:
-        """Packing often uses the whole range, so an end is a fill only if nothing is near it."""
-        for fill in (-32768, -32767, 32767):
-            at_fill = stored == fill
-            if at_fill.sum() > 1 and not (np.abs(stored[~at_fill] - fill) < 8000).any():
-                stored[at_fill] = np.nan
-                self._warn_of_fill(fill)
-
-    def _mask_invalid(self, values: Floats) -> None:
-        limits = self._numbers("valid_range") or [-np.inf, np.inf]
-        low, high = self._numbers("valid_min") or limits, self._numbers("valid_max") or limits
-        if np.isinf([low[0], high[-1]]).all() or low[0] >= high[-1]:
-            return
-        outside = (values < low[0]) | (values > high[-1])
-        if not outside.any():
-            return
-        span = f"its valid range of {low[0]:g} to {high[-1]:g}"
-        if outside.sum() == np.isfinite(values).sum() and np.ptp(values[outside]) > 0:
-            self._warn(f"every value is outside {span}, so the range is ignored")
-        else:
-            values[outside] = np.nan
-            self._warn(f"values outside {span} are taken as missing")
-
-    def _mask_undeclared(self, values: Floats) -> None:
-        """Fills are extremes, so peel them off the two ends until real values show."""
-        while values.size:
-            low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-            fill = next((end for end in (low, high) if _is_fill(end, values)), None)
-            if fill is None:
-                if _is_among(low, _LOW_SUSPECTS):
-                    self._warn(f"{low:g} is kept as a value. If it means missing, mark it so")
-                return
-            values[np.abs(values) >= _HUGE if abs(fill) >= _HUGE else values == fill] = np.nan
-            self._warn_of_fill(fill)
-
-    def _warn_of_fill(self, fill: float) -> None:
-        self._warn(f"{fill:g} looks like an undeclared fill value, and is taken as missing")
-
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
+    def __call__(self, message: str, kind: str = "") -> None:
+        if (kind or message) not in self._given:
+            self._given.add(kind or message)
             log.warning("%s: %s.", self.label, message)
 
+    def of_fill(self, fill: float) -> None:
+        self(f"{fill:g} looks like an undeclared fill value, and is taken as missing")
 
-def _is_among(value: float, fills: Floats) -> bool:
-    return bool((np.abs(fills - value) <= 2e-7 * np.abs(fills)).any())
+
+class FillFinder:
+    """Masks undeclared fills in place. `words` name the quantity, which says what is credible."""
+
+    def __init__(self, label: str, words: str = "", units: str = "1") -> None:
+        self.warn, self.units = Warnings(label), units
+        self.is_amount = bool(_AMOUNTS.search(words)) and "anom" not in words.lower()
+        self.has_long_tail = self.is_amount or bool(_LONG_TAILED.search(words))
+
+    def __call__(self, values: Floats) -> Floats:
+        if not values.size:
+            return values
+        ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        if np.isnan(ends[0]) or not (any(map(_is_code, ends)) or _may_be_wild(ends, values)):
+            return values
+        distinct = np.unique(values[~np.isnan(values)])
+        rest = self._without_fills(distinct)
+        if len(rest) < len(distinct):
+            for fill in np.setdiff1d(distinct, rest)[: 2 * _MOST_CODES]:
+                self.warn.of_fill(fill)
+            values[(values < rest.min(initial=np.inf)) | (values > rest.max(initial=-np.inf))] = (
+                np.nan
+            )
+            values[np.abs(values) >= _HUGE] = np.nan
+        if len(rest) and rest[0] <= -99 and _nines(rest[0]) > 1:
+            self.warn(f"{rest[0]:g} is kept as a value. If it means missing, mark it so")
+        elif wild := self._outlier(rest):
+            self.warn(wild, kind="outlier")
+        return values
+
+    def _without_fills(self, distinct: Floats) -> Floats:
+        """Set aside the codes at both ends, as 9999 would hide 8888, then take back the near."""
+        distinct = distinct[np.abs(distinct) < _HUGE]
+        start, stop = 0, len(distinct)
+        while start < min(stop, _MOST_CODES) and distinct[start] < 0 and _is_code(distinct[start]):
+            start += 1
+        while stop > max(start, len(distinct) - _MOST_CODES) and _is_code(distinct[stop - 1]):
+            stop -= 1
+        while True:
+            nearest = [at for at in (start - 1, stop) if 0 <= at < len(distinct)]
+            nearest.sort(key=lambda at: abs(distinct[at]))
+            rest = distinct[start:stop]
+            real = next((at for at in nearest if not self._is_fill(distinct[at], rest)), None)
+            if real is None:
+                return rest
+            start, stop = min(start, real), max(stop, real + 1)
+
+    def _is_fill(self, code: float, rest: Floats) -> bool:
+        size, digits, nines = abs(code), _digits(code), _nines(code)
+        if f"{code:g}" in _NEVER_DATA:
+            return True
+        # Few measurements are -99, 99.99, -888 or 7777. Many are 100, 11.1 or -22.
+        is_notorious = size in _INTEGER_ENDS or (size >= 99 and nines > (1 if code < 0 else 2))
+        is_odd = is_notorious or (size > 77 and len(digits) >= (3 if digits[0] in "78" else 4))
+        is_odd |= code <= -1000 and digits == "1"
+        if not len(rest):
+            return (is_notorious and not 0 < code < 9000) or code <= -1000
+        if code < 0 <= rest[0] and (is_odd or (self.is_amount and len(rest) > 2 and not rest[0])):
+            return True  # rain is never -99, however wide its range
+        gap, spread = np.abs(rest[[0, -1]] - code).min(), np.ptp(rest)
+        reach = np.abs(rest[[0, -1]]).max()
+        if is_notorious and (gap > spread / 5 if code < 0 else gap > 2 * spread + 200):
+            return True
+        if self.units == "degC" and size >= 99 and gap > spread / 2 + 20:
+            return True
+        if self.units in ("%", "percent") and 0 < code <= 100:
+            return False
+        is_long_tailed = self._is_long_tailed(rest) and (code > 0 or not self.is_amount)
+        if is_odd and digits != "1":
+            return bool(gap > (2 if len(digits) > 3 else 4) * reach)
+        if len(rest) < 5:
+            return bool(is_odd and gap > 20 * reach)
+        if is_long_tailed and (code > 0 or rest[0] < 0):
+            return bool((size > 1000 and gap > 50 * reach) or (size > 500 and gap > 200 * reach))
+        if code < 0:
+            return bool((size > 77 or nines > 1) and gap > max(4 * spread, reach))
+        return bool(size > 77 and gap > (5 if nines > 1 else 15) * reach)
+
+    def _is_long_tailed(self, rest: Floats) -> bool:
+        """Like rain and height, whose largest value may well be many times the next."""
+        starts_at_zero = 0 <= rest[0] <= rest[-1] / 10
+        return self.has_long_tail or bool(starts_at_zero and rest[len(rest) // 2] <= rest[-1] / 3)
+
+    def _outlier(self, rest: Floats) -> str | None:
+        """Look for a wide gap behind the few most extreme values."""
+        few = _few(rest)
+        for sign, ordered in ((-1, -rest[::-1]), (1, rest)):
+            for count in range(few, 0, -1):
+                edge, wild = ordered[-count - 1], ordered[-count]
+                body = np.sort(sign * ordered[few:-count])
+                is_tail = self._is_long_tailed(body) and sign * body[-1 if sign > 0 else 0] > 0
+                if wild - edge > (50 if is_tail else 4) * (edge - ordered[few]):
+                    return (
+                        f"{sign * ordered[-1]:g} stands far from the other values, which reach "
+                        f"{sign * edge:g}. It is kept; if it is wrong, mark it as missing"
+                    )
+        return None
 
 
-def _is_fill(extreme: float, values: Floats) -> bool:
-    if abs(extreme) >= _HUGE or _is_among(extreme, _NEVER_DATA):
+def _digits(value: float) -> str:
+    """
+    >>> _digits(-99.99), _digits(1000), _digits(np.float32(999.9))
+    ('9999', '1', '9999')
+    """
+    return f"{abs(value):.6e}"[:8].replace(".", "").rstrip("0") or "0"
+
+
+def _nines(value: float) -> int:
+    return len(digits) if set(digits := _digits(value)) == {"9"} else 0
+
+
+def _is_code(value: float) -> bool:
+    """A run of one digit, a power of ten, or the end of a type's range."""
+    if abs(value) >= _HUGE or abs(value) in _INTEGER_ENDS or f"{value:g}" in _NEVER_DATA:
         return True
-    if not _is_among(extreme, _LOW_SUSPECTS) and not _is_among(extreme, _HIGH_SUSPECTS):
-        return False
-    others = values[np.isfinite(values) & (values != extreme)]
-    others = others[~np.isin(others, _LOW_SUSPECTS if extreme > 0 else _HIGH_SUSPECTS)]
-    if not len(others) or extreme < 0 <= others.min():  # rain is never -99, however wide its range
+    digits = _digits(value)
+    is_run = len(set(digits)) == 1 and (len(digits) > 1 or digits == "1" or value == -9)
+    return is_run and (value <= -1 or value > 77)
+
+
+def _few(distinct: Floats) -> int:
+    return min(len(distinct) // 10, 5)
+
+
+def _may_be_wild(ends: tuple[float, float], values: Floats) -> bool:
+    """A quick look at a sample, which spares most batches a sort."""
+    sample = values.ravel()[:: values.size // _SAMPLE | 1]
+    distinct = np.unique(sample[~np.isnan(sample)])
+    if not (few := _few(distinct)):
         return True
-    # Rain and pressure reach 999 honestly, so a high suspect must stand further off.
-    gap = np.abs(others - extreme).min()
-    return bool(gap > (2 * np.ptp(others) + 200 if extreme > 0 else np.ptp(others) / 5))
+    low, high = distinct[few], distinct[-few - 1]
+    return bool(max(low - ends[0], ends[1] - high) > 4 * (high - low))

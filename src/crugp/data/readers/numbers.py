@@ -1,20 +1,35 @@
 """Read a column of numbers, with a decimal point or a decimal comma."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 
 from crugp.data.space.places import Floats
 from crugp.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _MISSING = (
     "", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "nil",
-    "missing", "m", "nd", "-", "--", "–", "—", ".", "?", "*", "\\n",
+    "missing", "m", "mm", "nd", "-", "--", "---", "–", "—", ".", "?", "*", "**", "***", "****",
+    "*****", "//", "///", "////", "/////", "\\n",
 )  # fmt: skip
-_ANGLE = r"""([-+]?)([\d.]+)\s*(?:[°º]\s*(?:([\d.]+)['′’]\s*(?:([\d.]+)["″”]?)?)?)?"""
+_TRACE = ("t", "tr", "trace")
+# Degrees, then perhaps minutes and seconds, with their marks or with colons, dashes or spaces.
+_ANGLE = (
+    r"([-+]?)\s*([\d.]+)\s*[°º˚D]?"
+    r"(?:(?<![\d.])\s*|\s*[-:]\s*)?(?:(?<![\d.])([\d.]+)\s*['′’M]?)?"
+    r"""(?:\s*[-:]\s*|\s*)(?:(?<![\d.])([\d.]+)\s*(?:["″”]|''|′′|’’)?)?"""
+)
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
     return cells.isna() | cells.astype(str).str.lower().isin(_MISSING)
+
+
+def is_trace(cells: pd.Series) -> pd.Series:
+    return cells.astype(str).str.lower().isin(_TRACE)
 
 
 def is_numeric(cells: pd.Series) -> bool:
@@ -22,6 +37,7 @@ def is_numeric(cells: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(cells):
         return not pd.api.types.is_bool_dtype(cells)
     present = cells[~is_missing(cells)].head(10_000).astype(str)
+    present = present[~is_trace(present)]
     return bool(
         present.str.fullmatch(r"[-+−–]?[\d.,'’ \xa0\u202f]+([eEdD][-+]?\d+)?").mean() >= 0.5
     )
@@ -53,19 +69,27 @@ def parse_numbers(cells: pd.Series, mark: str | None, origin: str) -> Floats:
 
 
 def parse_degrees(cells: pd.Series, signs: str, mark: str | None, origin: str) -> Floats:
-    """Also takes 45.5°N and 45°30'N. `signs` is the positive and the negative letter."""
+    """Also takes 45.5°N, 45°30'N and +45:30:00. `signs` is the positive and the negative letter."""
     if pd.api.types.is_numeric_dtype(cells):
         return parse_numbers(cells, mark, origin)
     text = cells.astype(str).str.replace(",", ".").str.replace("[−–]", "-", regex=True)
-    if not text[~is_missing(cells)].str.contains(f"(?i)[°º]|^[{signs}]|[{signs}]$").any():
+    if (
+        not text[~is_missing(cells)]
+        .str.contains(rf"(?i)[°º˚:]|^[{signs}]|[{signs}]$|\d[ d]+\d")
+        .any()
+    ):
         return parse_numbers(text, ".", origin)
-    parts = text.str.upper().str.extract(rf"^([{signs}]?)\s*{_ANGLE}\s*([{signs}]?)$")
+    text = text.str.upper().str.replace(r"(M\s*[\d.]+)S", r"\1", regex=True)  # seconds, not south
+    parts = text.str.extract(rf"^([{signs}]?)\s*{_ANGLE}\s*([{signs}]?)$")
     is_bad = parts[2].isna() & ~is_missing(cells)
     if is_bad.any():
         raise cell_error(cells, is_bad, origin, "is not in degrees. Write it as -12.5")
     degrees, minutes, seconds = (
         parse_numbers(parts[n].rename(cells.name), ".", origin) for n in (2, 3, 4)
     )
+    is_bad = (np.fmax(minutes, seconds) > 60) | (~np.isnan(minutes) & (degrees % 1 > 0))
+    if is_bad.any():
+        raise cell_error(cells, is_bad, origin, "is not degrees and minutes. Write it as -12.5")
     is_negative = (parts[1] == "-") | (parts[0] == signs[1]) | (parts[5] == signs[1])
     size = degrees + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
     return np.where(is_negative, -size, size)
@@ -105,3 +129,21 @@ def _with_decimal_point(
     if mark == ",":
         return text.str.replace(".", "").str.replace(",", ".")
     return text.str.replace(",", "")
+
+
+def parse_values(cells: pd.Series, mark: str | None, origin: str, is_amount: bool) -> Floats:
+    """Numbers, of which amounts such as rain may be marked T for a trace and M for missing."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return parse_numbers(cells, mark, origin)
+    traces = is_trace(cells).to_numpy()
+    values = parse_numbers(cells.mask(traces, ""), mark, origin)
+    if traces.any():
+        if not is_amount and not (values == 0).any():
+            raise cell_error(cells, traces, origin, "is not a number. Mend it, or write NA")
+        values[traces] = 0
+        log.warning(
+            "%s: %d cells of %s mark a trace, taken as 0.", origin, traces.sum(), cells.name
+        )
+    if marked := cells.isin(("M", "m", "MM")).sum():
+        log.info("%s: %d cells of %s are M, taken as missing.", origin, marked, cells.name)
+    return values

@@ -1,20 +1,25 @@
 """Arrange rows of (place, date, value) as a field, without ever holding steps × places."""
 
+import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from crugp.data.field import Field, Window
+from crugp.data.field import Field, RowCount, Window
 from crugp.data.space.places import Floats, Indices, Points, wrap
 from crugp.data.time.axis import SHORTEST_MONTH, Steps, month_starts, months_of
+
+log = logging.getLogger(__name__)
 
 
 class Rows:
     """Gives each row a step and a point. Rows at one place and date are different points.
 
-    `dates[date_of_row]` is each row's date. `tiebreak` orders rows that share a place and a
-    date, so that the order of the file does not matter; `station` tells them apart over time.
+    `dates[date_of_row]` is each row's date. A row that repeats another's place, date and value
+    is left out. `tiebreak` orders rows that share all three, so that the order of the file does
+    not matter; `station` tells neighbours apart over time. `left_out` counts the rows not given.
     """
 
     def __init__(
@@ -23,34 +28,73 @@ class Rows:
         lat: Floats,
         dates: Steps | None,
         date_of_row: Indices,
-        tiebreak: pd.DataFrame,
+        values: Floats,
+        origin: str,
+        *,
+        tiebreak: pd.DataFrame | None = None,
         station: Indices | None = None,
+        left_out: Mapping[str, int] | None = None,
     ) -> None:
+        self.origin = origin
         keys = pd.DataFrame({"lat": lat, "lon": wrap(lon)})
         if station is not None:
             keys["station"] = station
         place = keys.groupby(list(keys), dropna=False).ngroup().to_numpy()
-        self.steps, self.step = None, np.zeros(len(lon), np.intp)
+        self.steps, step, days = None, np.zeros(len(lon), np.intp), np.zeros(len(lon))
         if dates is not None:
-            self.steps, self.step = _steps(dates, date_of_row, place)
+            self.steps, step = _steps(dates, date_of_row, place)
+            days = dates.middles[date_of_row]
 
-        visits = pd.DataFrame({"place": place, "step": self.step})
-        repeats = np.flatnonzero(visits.duplicated(keep=False))
-        ties = tiebreak.iloc[repeats].astype(str).fillna("").set_axis(repeats)
-        ties = ties.apply(lambda cells: pd.to_numeric(cells.str.replace(",", "."), "coerce"))
-        repeats = ties.sort_values(list(ties)).index.to_numpy()
+        visits = pd.DataFrame({"place": place, "step": step, "value": values, "day": days})
+        shared = _in_order(visits[visits.duplicated(["place", "step"], keep=False)], tiebreak)
+        is_repeat = shared.duplicated().to_numpy()
+        kept = np.ones(len(lon), bool)
+        kept[shared.index[is_repeat]] = False
+        shared = shared[~is_repeat]
         turn = np.zeros(len(lon), np.intp)
-        turn[repeats] = visits.iloc[repeats].groupby(["place", "step"]).cumcount()
-        _, first, self.point = np.unique(
-            place * (turn.max() + 1) + turn, return_index=True, return_inverse=True
+        turn[shared.index] = shared.groupby(["place", "step"]).cumcount()
+        _, first, point = np.unique(
+            (place * (turn.max() + 1) + turn)[kept], return_index=True, return_inverse=True
         )
-        self.points = Points(lon[first], lat[first])
+        self.points = Points(lon[kept][first], lat[kept][first])
+        order = np.argsort(step[kept], kind="stable")
+        self._rows, self._point = np.flatnonzero(kept)[order], point[order]
+        self._starts = np.searchsorted(step[self._rows], np.arange(step.max() + 2))
 
-    def field(self, values: Floats, name: str, origin: str) -> Field:
-        order = np.argsort(self.step, kind="stable")
-        starts = np.searchsorted(self.step[order], np.arange(self.step.max() + 2))
-        read = _Scatter(values[order], self.point[order], starts, len(self.points.lon))
-        return Field(origin, name, self.points, self.steps, read)
+        has_value = ~np.isnan(values)
+        repeats = int((has_value & ~kept).sum())
+        self._count = RowCount(
+            {**(left_out or {}), "without a value": int((~has_value).sum()), "repeated": repeats},
+            np.bincount(point[has_value[kept]], minlength=len(first)),
+        )
+        self._report(repeats, int((has_value & (turn > 0)).sum()))
+
+    def field(self, values: Floats, name: str) -> Field:
+        """Any column of these rows."""
+        read = _Scatter(values[self._rows], self._point, self._starts, len(self.points.lon))
+        return Field(self.origin, name, self.points, self.steps, read, rows=self._count)
+
+    def _report(self, repeats: int, rivals: int) -> None:
+        if repeats:
+            log.warning(
+                "%s: %s rows repeat the place, date and value of another, and count once.",
+                *(self.origin, f"{repeats:,}"),
+            )
+        if rivals:
+            log.info(
+                "%s: %s rows share a place and a time step with another, but not its value. Each "
+                "is an observation of its own.",
+                *(self.origin, f"{rivals:,}"),
+            )
+
+
+def _in_order(visits: pd.DataFrame, tiebreak: pd.DataFrame | None) -> pd.DataFrame:
+    keys = visits[["value", "day"]]
+    if tiebreak is not None:
+        ties = tiebreak.iloc[visits.index].astype(str).fillna("").set_axis(visits.index)
+        ties = ties.apply(lambda cells: pd.to_numeric(cells.str.replace(",", "."), "coerce"))
+        keys = pd.concat([keys, ties], axis=1, ignore_index=True)
+    return visits.loc[keys.sort_values(list(keys)).index]
 
 
 @dataclass(frozen=True)
@@ -83,7 +127,10 @@ def _steps(dates: Steps, date_of_row: Indices, place: Indices) -> tuple[Steps, I
         months, step = np.unique(months_of(days, dates.calendar), return_inverse=True)
         edges = month_starts(np.column_stack([months, months + 1]), dates.calendar)
         bounds = edges if is_scattered else None
-        return Steps(edges.mean(axis=1), bounds, dates.calendar, is_scattered), step
+        stamps = edges.mean(axis=1)
+        if not is_scattered and len(np.unique(days)) == len(months) and np.diff(months).min() > 11:
+            stamps = np.unique(days)  # the day tells a year from one month of it
+        return Steps(stamps, bounds, dates.calendar, is_scattered), step
     if is_revisit.any() and 0.9 < np.quantile(gaps[is_revisit], 0.25) < 1.1 and np.ptp(days % 1):
         days = np.floor(days)  # nor need daily ones agree on the hour
     stamps, first, step = np.unique(days, return_index=True, return_inverse=True)

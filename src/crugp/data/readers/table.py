@@ -4,20 +4,22 @@ import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from crugp.config.data import DataSettings
 from crugp.data.fetch.unpack import File
 from crugp.data.field import Field, Selection, UnknownDimensionError, find_name, listing, matching
-from crugp.data.readers import columns, numbers
-from crugp.data.readers.date_columns import date_texts
+from crugp.data.readers import columns, numbers, station_rows
+from crugp.data.readers.date_columns import DATE_ROLES, date_texts, unnamed_date
 from crugp.data.readers.dates import parse_dates
 from crugp.data.readers.delimited import read_cells
-from crugp.data.readers.fills import Decoder
+from crugp.data.readers.fills import FillFinder
 from crugp.data.readers.rows import Rows
-from crugp.data.space.places import TOLERANCE, Floats, Indices
-from crugp.data.time.axis import Steps
+from crugp.data.space.places import TOLERANCE, Floats, stray_positions
+from crugp.data.time.axis import GREGORIAN, Steps, month_starts
 from crugp.data.units import tidy_units
 from crugp.errors import InputError
 
@@ -27,11 +29,20 @@ _NO_POSITION = (-999, -999.9, -999.99, -9999)
 _NOT_VALUES = ("lon", "lat", "date")
 
 
+class _Arranged(NamedTuple):
+    """The rows that `select` keeps and that can be used, with the variable that was first read."""
+
+    cells: pd.DataFrame
+    rows: Rows
+    variable: str
+    values: Floats
+
+
 class TableSource:
     credit = ""
 
-    def __init__(self, cells: pd.DataFrame, origin: str, date_format: str | None = None) -> None:
-        self.origin, self.date_format = origin, date_format
+    def __init__(self, cells: pd.DataFrame, origin: str, settings: DataSettings) -> None:
+        self.origin, self.settings = origin, settings
         cells = cells.loc[:, cells.columns != ""]
         if cells.columns.has_duplicates:
             twice = cells.columns[cells.columns.duplicated()][0]
@@ -44,6 +55,10 @@ class TableSource:
         if not len(cells):
             raise InputError(f"{origin} has a header but no rows. Check how it was saved.")
         self.cells = cells
+        if not set(self.roles.values()) & {"date", "time", "year"}:
+            unused = [name for name in self.named(None) if name != settings.variable]
+            if date := unnamed_date(cells[unused], cells[[self.lon, self.lat]], origin):
+                self.roles[date] = "date"
         self.mark = numbers.decimal_mark(cells[self.lon], cells[self.lat])
         self._numeric = [
             name
@@ -52,10 +67,10 @@ class TableSource:
             and name not in (self.lon, self.lat)
             and numbers.is_numeric(cells[name])
         ]
-        self._arranged: dict[str, tuple[pd.DataFrame, Rows]] = {}
+        self._arranged: dict[str, _Arranged] = {}
 
     @classmethod
-    def open(cls, files: Sequence[File], origin: str, date_format: str | None) -> "TableSource":
+    def open(cls, files: Sequence[File], origin: str, settings: DataSettings) -> "TableSource":
         tables = [read_cells(file) for file in files]
         for file, table in zip(files, tables, strict=True):
             if sorted(table.columns) != sorted(tables[0].columns):
@@ -65,57 +80,63 @@ class TableSource:
                 )
             if len(files) > 1:
                 table.index = pd.Index([f"{line} of {file.origin}" for line in table.index])
-        return cls(pd.concat(tables), origin, date_format)
+        return cls(pd.concat(tables), origin, settings)
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, origin: str, date_format: str | None = None) -> "TableSource":
+    def of(
+        cls, frame: pd.DataFrame, origin: str, settings: DataSettings | None = None
+    ) -> "TableSource":
         frame = frame.reset_index(drop=not any(n and n not in frame for n in frame.index.names))
-        return cls(frame.rename(columns=str).set_axis(frame.index + 1), origin, date_format)
+        return cls(
+            frame.rename(columns=str).set_axis(frame.index + 1), origin, settings or DataSettings()
+        )
 
     def variables(self) -> dict[str, str]:
         return {name: f"(rows: {len(self.cells)})" for name in self._numeric}
 
     def candidates(self) -> list[str]:
         """Columns with no other job; failing those, ones such as elevation that may have none."""
-        for roles in ([None], ["aside", "level"], ["observation_error", "counts"]):
+        for roles in ([None], ["x", "y"], ["aside", "level"], ["observation_error", "counts"]):
             if names := [name for name in self._numeric if self.roles[name] in roles]:
-                if None not in roles:
+                if not {None, "y"} & set(roles):
                     log.warning("%s: only %s could be the values.", self.origin, listing(names))
                 return names
         return []
 
     def positions(self, cells: pd.DataFrame) -> tuple[Floats, Floats]:
         """Longitudes and latitudes in the order of the rows, NaN where there is none."""
-        both = []
-        for name, signs, limit in ((self.lon, "EW", 720), (self.lat, "NS", 90 + TOLERANCE)):
-            degrees = numbers.parse_degrees(cells[name], signs, self.mark, self.origin)
-            degrees[np.isin(degrees, _NO_POSITION)] = np.nan
-            if (beyond := np.abs(degrees) > limit).any():
-                fault = "is no longitude" if signs == "EW" else "is a latitude beyond 90°"
+        lon, lat = self._degrees(cells[self.lon], "EW"), self._degrees(cells[self.lat], "NS")
+        if (is_stray := stray_positions(lon, lat)).any():
+            log.warning(
+                "%s, line %s: %g°E %g°N is impossible, and is taken as no position.",
+                *(self.origin, cells.index[is_stray][0], lon[is_stray][0], lat[is_stray][0]),
+            )
+            lon[is_stray] = lat[is_stray] = np.nan
+        for name, beyond, fault in (
+            (self.lon, np.abs(lon) > 720, "is no longitude"),
+            (self.lat, np.abs(lat) > 90 + TOLERANCE, "is a latitude beyond 90°"),
+        ):
+            if beyond.any():
                 mend = "Check that the coordinates are in degrees, and are not swapped"
                 raise numbers.cell_error(cells[name], beyond, self.origin, f"{fault}. {mend}")
-            heading = f"{columns.split_units(name)[0]} {self.units[name]}"
-            if columns.counts_backwards(heading) and numbers.is_numeric(cells[name]):
-                log.info("%s: %s counts west or south, so its sign is turned.", self.origin, name)
-                degrees = -degrees
-            both.append(degrees)
-        return both[0], both[1]
+        return lon, lat
 
     def field(self, name: str, select: Selection) -> Field:
+        """The first variable read decides which rows are repeats, for its companions too."""
         key = repr(select)
         if key not in self._arranged:
             self._arranged[key] = self._arrange(self._selected(select), name)
-        cells, rows = self._arranged[key]
-        stored = numbers.parse_numbers(cells[name], self.mark, self.origin)
-        values = Decoder(f"{self.origin}: {name}")(stored)
+        cells, rows, first, values = self._arranged[key]
+        if name != first:
+            values = self._values(cells[name])
         return replace(
-            rows.field(values, name, self.origin),
+            rows.field(values, name),
             units=tidy_units(self.units[name]),
             long_name=columns.split_units(name)[0],
             is_anomaly="anom" in name.lower(),
         )
 
-    def named(self, role: str) -> list[str]:
+    def named(self, role: str | None) -> list[str]:
         return [name for name, own in self.roles.items() if own == role]
 
     def _coordinate(self, role: str, fallback: str) -> str:
@@ -131,6 +152,21 @@ class TableSource:
         if not self.named(role):
             log.warning("%s: taking %s as %s, in degrees.", self.origin, names[0], role)
         return (plain or names)[0]
+
+    def _degrees(self, cells: pd.Series, signs: str) -> Floats:
+        name = str(cells.name)
+        degrees = numbers.parse_degrees(cells, signs, self.mark, self.origin)
+        degrees[np.isin(degrees, _NO_POSITION)] = np.nan
+        heading = f"{columns.split_units(name)[0]} {self.units[name]}"
+        if columns.counts_backwards(heading) and numbers.is_numeric(cells):
+            log.info("%s: %s counts west or south, so its sign is turned.", self.origin, name)
+            return -degrees
+        return degrees
+
+    def _values(self, cells: pd.Series) -> Floats:
+        name = str(cells.name)
+        mask_fills = FillFinder(f"{self.origin}: {name}", name, tidy_units(self.units[name]))
+        return mask_fills(numbers.parse_values(cells, self.mark, self.origin, mask_fills.is_amount))
 
     def _selected(self, select: Selection) -> pd.DataFrame:
         cells = self.cells
@@ -151,12 +187,16 @@ class TableSource:
             cells = cells[matches]
         return cells
 
-    def _arrange(self, cells: pd.DataFrame, variable: str) -> tuple[pd.DataFrame, Rows]:
+    def _arrange(self, cells: pd.DataFrame, variable: str) -> _Arranged:
         lon, lat = self.positions(cells)
-        texts = date_texts(cells, self.roles, self.origin)
-        usable = np.isfinite(lon) & np.isfinite(lat)
-        if texts is not None:
-            usable &= texts.notna().to_numpy()
+        texts = date_texts(cells, self.roles | {variable: None}, self.origin)
+        is_placed = np.isfinite(lon) & np.isfinite(lat)
+        usable = is_placed if texts is None else is_placed & texts.notna().to_numpy()
+        left_out = {
+            "not chosen by `select`": len(self.cells) - len(cells),
+            "without a position": int((~is_placed).sum()),
+            "without a date": int((is_placed & ~usable).sum()),
+        }
         if not usable.any():
             raise InputError(f"{self.origin}: no row has a position and a date. Fill them in.")
         if not usable.all():
@@ -165,18 +205,35 @@ class TableSource:
                 *(self.origin, (~usable).sum(), cells.index[np.argmin(usable)]),
             )
         cells, lon, lat = cells[usable], lon[usable], lat[usable]
+        values = self._values(cells[variable])
+        station = station_rows.station_numbers(cells[self.named("station")])
 
         dates: Steps | None = None
         date_of_row = np.zeros(len(cells), np.intp)
         if texts is not None:
             date_of_row, distinct = pd.factorize(texts[usable])
-            dates = parse_dates(distinct.tolist(), self.origin, self.date_format)
+            dates = parse_dates(distinct.tolist(), self.origin, self.settings.date_format)
+            if station is not None:
+                years = self.settings.years or (0, 9998)
+                end = float(month_starts(12 * years[1] + 12, GREGORIAN)) - 1e-6
+                days = dates.middles[date_of_row]
+                lon, lat = station_rows.settled(lon, lat, station, days, end, self.origin)
         visits = pd.DataFrame({"lon": lon, "lat": lat, "date": date_of_row})
-        station = None
         if visits.duplicated().any():
             self._check_one_level(cells, visits, variable)
-            station = self._stations(cells)
-        return cells, Rows(lon, lat, dates, date_of_row, cells[self._numeric], station)
+            dating = [n for n, role in self.roles.items() if role in DATE_ROLES and dates]
+            unused = cells.drop(columns=[self.lon, self.lat, variable, *dating])
+            visits = visits.assign(station=station, value=values)
+            station_rows.check_not_pooled(visits, unused, dates is not None, self.origin)
+        else:
+            station = None  # a new name for an old place must not split its record
+        rows = Rows(
+            *(lon, lat, dates, date_of_row, values, self.origin),
+            tiebreak=cells[self._numeric],
+            station=station,
+            left_out=left_out,
+        )
+        return _Arranged(cells, rows, variable, values)
 
     def _check_one_level(self, cells: pd.DataFrame, visits: pd.DataFrame, variable: str) -> None:
         for name in self.named("level"):
@@ -187,13 +244,6 @@ class TableSource:
                     f"{self.origin}: places have several values of {name}: {listing(labels)}. "
                     f"Choose one with `select`, as {name}={labels[0]}, or remove the column."
                 )
-
-    def _stations(self, cells: pd.DataFrame) -> Indices | None:
-        """Station numbers, if some column holds names that recur rather than row numbers."""
-        for name in self.named("station"):
-            if cells[name].nunique() <= len(cells) / 2:
-                return pd.factorize(cells[name], sort=True)[0]
-        return None
 
 
 def _roles(cells: pd.DataFrame) -> dict[str, str | None]:

@@ -8,7 +8,7 @@ import numpy as np
 from crugp.data import limits
 from crugp.data.fetch.unpack import File
 from crugp.data.field import Field, Selection, UnknownDimensionError, Window
-from crugp.data.readers.fills import Decoder
+from crugp.data.readers.fills import FillFinder
 from crugp.data.space.places import Floats, Grid, Indices
 from crugp.data.time.axis import Steps
 from crugp.errors import InputError
@@ -25,9 +25,8 @@ class TextGridSource:
         self.origin = origin
         months, grids = zip(*(month for file in files for month in _read_months(file)), strict=True)
         self.months = np.array(months)
-        self.values = Decoder(origin)(
-            Decoder(origin, {"missing_value": -1e30}).declared(np.array(grids))
-        )
+        values = np.array(grids)
+        self.values = FillFinder(origin)(np.where(values == -1e30, np.nan, values))
 
     def variables(self) -> dict[str, str]:
         return {_NAME: f"(months: {len(self.months)}, lat: {_ROWS}, lon: {_COLUMNS}) [K]"}

@@ -44,6 +44,20 @@ def check_coordinates(lon: Floats, lat: Floats, origin: str) -> None:
         )
 
 
+def stray_positions(lon: Floats, lat: Floats) -> NDArray[np.bool_]:
+    """The impossible positions, if they are so few as to be slips and not the wrong axes."""
+    is_polar = np.abs(lat) > 90 + TOLERANCE
+    is_stray = is_polar | (np.abs(lon) > 360 + TOLERANCE)
+    if not is_stray.any():
+        return is_stray
+    strays, places = (len(np.unique(each)) for each in ((lon + 1j * lat)[is_stray], lon + 1j * lat))
+    could_be_swapped = not (np.abs(lon) > 90).any() and (np.abs(lat[is_polar]) <= 360).all()
+    is_few = places >= 5 if strays == 1 else strays <= places / 10 and not could_be_swapped
+    # Longitudes that merely run on past 360 are where they say.
+    runs_on = ((np.abs(lon) > 340) & ~is_stray).any() or not is_few
+    return is_stray & is_few & (is_polar | (np.abs(lon) > 720) | (not runs_on))
+
+
 @dataclass(frozen=True)
 class Axis:
     """Ascending cells. `index` is each one's position in the source, or -1 if it has none."""

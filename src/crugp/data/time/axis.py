@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cftime
@@ -42,17 +42,24 @@ def month_label(month: int) -> str:
     return f"{MONTH_NAMES[month % 12]} {month // 12:04}"
 
 
+def day_label(day: float, calendar: str) -> str:
+    month = int(months_of(np.array([day]), calendar)[0])
+    return f"{int(day + 1e-6 - month_starts(month, calendar)) + 1} {month_label(month)}"
+
+
 @dataclass(frozen=True)
 class Steps:
     """Time stamps in the source's order, with their bounds if it has them.
 
     `is_scattered` marks samples taken here and there, which no place is expected to repeat.
+    The steps of a climatology lie in its last year, and stand for `earlier_years` too.
     """
 
     stamps: Floats
     bounds: Floats | None = None
     calendar: str = GREGORIAN
     is_scattered: bool = False
+    earlier_years: int = 0
 
     @classmethod
     def of_months(cls, first: Indices, length: int = 1, is_scattered: bool = False) -> "Steps":
@@ -66,7 +73,16 @@ class Steps:
             np.concatenate([part.middles for part in parts]),
             np.concatenate(bounds) if len(bounds) == len(parts) else None,
             parts[0].calendar,
+            earlier_years=parts[0].earlier_years,
         )
+
+    def take(self, positions: Indices) -> "Steps":
+        """Some steps. A lone one gets the bounds that its neighbours implied."""
+        bounds = None if self.bounds is None else self.bounds[positions]
+        if bounds is None and len(positions) == 1 and 0 < self.interval < 1.01:
+            start = self.stamps[positions] // 1 if self.interval > 0.99 else self.stamps[positions]
+            bounds = start[:, None] + [0.0, 1.0 if self.interval > 0.99 else 1 / 86400]
+        return replace(self, stamps=self.stamps[positions], bounds=bounds)
 
     def __len__(self) -> int:
         return len(self.stamps)
@@ -129,4 +145,5 @@ class Steps:
     @property
     def span(self) -> str:
         first, last = self.month_range
-        return " to ".join(dict.fromkeys(map(month_label, (first.min(), last.max()))))
+        ends = first.min() - 12 * self.earlier_years, last.max()
+        return " to ".join(dict.fromkeys(map(month_label, ends)))

@@ -8,7 +8,7 @@ import numpy as np
 from crugp.config.data import DataSettings
 from crugp.data.assemble.record import BATCH_VALUES, Record
 from crugp.data.space.places import Floats, Indices
-from crugp.data.time.periods import Plan, check_years
+from crugp.data.time.periods import Plan, check_once, check_years
 from crugp.errors import InputError
 from crugp.progress import progress
 
@@ -36,6 +36,7 @@ def normals_by_step(record: Record, plan: Plan, settings: DataSettings) -> dict[
     normals, fewest_years = {}, np.full(record.size, np.inf)
     for slot in progress(np.unique(slot_of[wanted]), "Baseline"):
         groups = [chosen[slot_of[chosen] == slot] for chosen in in_year]
+        check_once(np.concatenate(groups), steps, origin)
         normals[slot], number = fit(_yearly_means(record, groups))
         fewest_years = np.minimum(fewest_years, number)
     if len(wanted):

@@ -4,14 +4,15 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
 from crugp.config.data import DataSettings
 from crugp.data.field import Field
 from crugp.data.space.places import Indices
-from crugp.data.time.axis import MONTH_NAMES, Steps, month_label, month_starts
+from crugp.data.time.axis import Steps, month_label, month_starts
+from crugp.data.time.labels import label_of, season_name
+from crugp.data.time.stamps import understood
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ class Period:
     expected: int
     bounds: tuple[float, float]
     label: str
+    months: tuple[int, ...] = ()
 
     def needed(self, min_fraction: float) -> int:
         return max(math.ceil(min_fraction * self.expected - 1e-9), 1)
@@ -85,7 +87,8 @@ class Season:
             chosen,
             1 if steps.is_scattered else expected,
             (float(bounds[0]), float(bounds[1])),
-            _label(months.tolist()),
+            label_of(months.tolist()),
+            tuple(months.tolist()),
         )
 
     def _expected(self, months: int, days: float) -> int:
@@ -103,7 +106,6 @@ class Plan:
     periods: list[Period]
     season: Season | None
     years: range
-    label: str
 
 
 def plan_periods(field: Field, settings: DataSettings, has_data: Callable[[int], bool]) -> Plan:
@@ -113,9 +115,12 @@ def plan_periods(field: Field, settings: DataSettings, has_data: Callable[[int],
         for key in ("years", "months", "monthly", "baseline"):
             if getattr(settings, key):
                 raise InputError(f"{field.origin} has no dates, so `{key}` cannot apply. Drop it.")
-        return Plan([TIMELESS], None, range(0), "")
+        return Plan([TIMELESS], None, range(0))
 
+    steps = understood(field, steps, settings.months)
     _check_steps(steps, settings, field.origin)
+    if steps.earlier_years:
+        settings = _for_climatology(steps, settings, field.origin)
     live = steps.order if settings.years else _without_empty_ends(steps.order, has_data)
     season = Season(steps, settings.months or _months_held(steps, live))
     if settings.years:
@@ -132,7 +137,19 @@ def plan_periods(field: Field, settings: DataSettings, has_data: Callable[[int],
     is_whole_record = not settings.years or np.ptp(steps.months // 12) == 0
     if is_whole_record and not settings.months and not settings.monthly:
         periods = [_as_recorded(periods[0], steps)]
-    return Plan(periods, season, years, _series_label(periods, season, settings.monthly))
+    check_once(np.concatenate([period.steps for period in periods]), steps, field.origin)
+    return Plan(periods, season, years)
+
+
+def check_once(used: Indices, steps: Steps, origin: str) -> None:
+    """Files may overlap, but not in the steps that are read."""
+    middles, counts = np.unique(steps.middles[used], return_counts=True)
+    if (counts > 1).any():
+        month = steps.months[np.argmax(steps.middles == middles[counts > 1][0])]
+        raise InputError(
+            f"{origin}: a time step in {month_label(month)} comes twice. Give files that do not "
+            "overlap, and one ensemble member at a time."
+        )
 
 
 def check_years(years: tuple[int, int], season: Season, key: str, origin: str) -> None:
@@ -146,13 +163,7 @@ def check_years(years: tuple[int, int], season: Season, key: str, origin: str) -
 
 
 def _check_steps(steps: Steps, settings: DataSettings, origin: str) -> None:
-    repeats = np.flatnonzero(np.diff(steps.middles[steps.order]) == 0)
-    if len(repeats):
-        raise InputError(
-            f"{origin}: a time step in {month_label(steps.months[steps.order[repeats[0]]])} comes "
-            "twice. Give files that do not overlap, and one ensemble member at a time."
-        )
-    if steps.months_per_step == 1 and len(np.unique(steps.months)) < len(steps):
+    if steps.months_per_step == 1 and len(np.unique(steps.months)) < len(np.unique(steps.middles)):
         log.warning("%s: some months hold two monthly steps. Check its time axis.", origin)
     if not steps.interval and len(settings.months or ()) > 1:
         log.warning("%s has one date, which is taken to stand for all the `months`.", origin)
@@ -216,35 +227,27 @@ def _default_year(season: Season, live: Indices, months_are_set: bool, origin: s
 def _as_recorded(period: Period, steps: Steps) -> Period:
     """With no months asked for, a short record is complete as it stands."""
     chosen, bounds = period.steps, period.bounds
-    if not steps.months_per_step and len(chosen):
+    if not steps.months_per_step and len(chosen) == 1:
         times = steps.stamps[chosen] if steps.bounds is None else steps.bounds[chosen]
-        if np.ptp(times) + 2 * steps.interval < bounds[1] - bounds[0] or len(chosen) == 1:
-            bounds = float(times.min()), float(times.max())
-    return replace(period, expected=max(len(chosen), 1), bounds=bounds)
+        bounds = float(times.min()), float(times.max())
+    return replace(period, expected=1 if steps.is_scattered else max(len(chosen), 1), bounds=bounds)
 
 
-def _label(months: list[int]) -> str:
-    """
-    >>> _label([24135, 24136, 24137]), _label([24131, 24132]), _label(list(range(24132, 24144)))
-    ('Apr–Jun 2011', 'Dec–Jan 2011', '2011')
-    """
-    if len(months) > 12:
-        return f"{months[0] // 12}–{months[-1] // 12}"
-    return f"{_season_name([month % 12 + 1 for month in months])} {months[-1] // 12:04}".strip()
+def _for_climatology(steps: Steps, settings: DataSettings, origin: str) -> DataSettings:
+    """A climatology is filed under its last year, and answers to all of its years."""
+    if settings.baseline:
+        raise InputError(f"{origin} is a climatology, of {steps.span}. Drop `baseline`.")
+    last = int(steps.months.max() // 12)
+    first = last - steps.earlier_years
+    if settings.years and first <= settings.years[0] <= settings.years[1] <= last:
+        return settings.model_copy(update={"years": (last, last)})
+    return settings
 
 
-def _season_name(months: Sequence[int]) -> str:
-    names = [MONTH_NAMES[month - 1] for month in months]
-    if len(months) == 12 and months[0] in (1, 12):  # models often start their year in December
-        return ""
-    if len(months) > 1 and all(b == a % 12 + 1 for a, b in pairwise(months)):
-        return f"{names[0]}–{names[-1]}"
-    return ", ".join(names)
-
-
-def _series_label(periods: list[Period], season: Season, monthly: bool) -> str:
-    if len(periods) == 1:
+def series_label(periods: list[Period], season: Season | None, monthly: bool) -> str:
+    if len(periods) == 1 or season is None:
         return periods[0].label
     first = periods[0].year + (monthly and periods[0].month > season.months[-1])
+    first -= season.steps.earlier_years
     years = "–".join(map(str, dict.fromkeys([first, periods[-1].year])))
-    return f"{_season_name(season.months)} {years}".strip()
+    return f"{season_name(season.months)} {years}".strip()
