@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11
   - arviz-stats>=0.8
+  - cachetools>=5.3
   - cartopy>=0.24
   - cftime>=1.6
   - cloudpickle>=3.0
