@@ -175,3 +175,32 @@ def test_row_order_and_origin_change_nothing(read, seed, keys):
     frame = pd.DataFrame({"lon": lon, "lat": lat, "v": rng.normal(size=30)})
     moved = frame.assign(lon=lon % 360).iloc[rng.permutation(30)]
     xr.testing.assert_identical(read(moved, **keys), read(frame, **keys))
+
+
+@pytest.mark.parametrize(
+    "angle",
+    [
+        "-0:30:36",
+        "-00 30 36",
+        "0:30.6S",
+        "S 0 30 36",
+        "0°30'36''S",
+        "0d30m36sS",
+        "0-30-36S",
+        "0.51S",
+    ],
+)
+def test_degrees_minutes_and_seconds(read_table, angle):
+    result = read_table(f"lon,lat,v\n+011:15:00,{angle},1\n")
+    assert_allclose([result["lon"].item(), result["lat"].item()], [11.25, -0.51])
+
+
+@pytest.mark.parametrize("angle", ["10:75:00", "10.5:30", "10:20:30:40"])
+def test_angles_that_are_none(read_table, angle):
+    with pytest.raises(InputError, match=f"'{angle}' under lat is not"):
+        read_table(f"lon,lat,v\n0,{angle},1\n")
+
+
+@pytest.mark.parametrize("columns", ["y,station", "X,station", "y,elevation", "v,y"])
+def test_x_or_y_may_be_the_value(read_table, columns):
+    assert read_table(f"lon,lat,{columns}\n0,0,7,8\n")["observed"].item() == 7

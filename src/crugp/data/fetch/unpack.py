@@ -20,7 +20,7 @@ from crugp.data import limits
 from crugp.data.fetch import formats
 from crugp.errors import InputError
 
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _COMPRESSIONS: dict[str, Callable[[Path], Any]] = {
     "gzip": gzip.open,
     "bzip2": bz2.open,
@@ -136,11 +136,13 @@ def _check_stays_inside(name: str, archive: File) -> None:
 def _reporting_damage(origin: str) -> Iterator[None]:
     try:
         yield
-    except (*_DAMAGE, tarfile.TarError):
-        raise InputError(
-            f"{origin}: the packed file is truncated or damaged. Copy or download it again."
-        ) from None
-    except (OSError, RuntimeError) as error:  # a full disk, a password, an unknown compression
+    except (*_DAMAGE, OSError, RuntimeError) as error:
+        # bz2 and gzip report damage as an OSError with no number.
+        if isinstance(error, _DAMAGE) or (isinstance(error, OSError) and error.errno is None):
+            raise InputError(
+                f"{origin}: the packed file is truncated or damaged. Copy or download it again."
+            ) from None
+        # A full disk, a password or an unknown compression.
         raise InputError(f"{origin}: cannot unpack it ({error}). Unpack it yourself.") from None
 
 
