@@ -15,11 +15,13 @@ from scipy.linalg import lapack
 from benchmarks.common import PRIORS, Rows, check, faster, race, reference, within
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.hmc.likelihood import PlacedLikelihood
-from crugp.inference.hmc.posterior import priors_of
 from crugp.inference.hmc.sampler import sample_chain
 from crugp.inference.hmc.target import Target
 from crugp.inference.problem import Model, Observations
+from crugp.inference.ranges import prior_ranges
 from crugp.model.sites import Sites
+
+jax.config.update("jax_enable_x64", True)
 
 MODEL = Model(mean="zero", priors=PRIORS)
 
@@ -55,7 +57,7 @@ def gradient() -> Rows:
 def _time_gradients(data: Observations) -> list[float]:
     """Seconds a call inside a compiled loop, as NUTS makes them; and LAPACK's alone."""
     estimate, likelihood = fit_parameters(MODEL, data), PlacedLikelihood(MODEL, data)
-    ranges = priors_of(MODEL, data, estimate.parameters)
+    ranges = prior_ranges(MODEL, data, estimate.parameters)
     target, theta, _ = Target.build(MODEL, likelihood, estimate, ranges)
     rng, calls = np.random.default_rng(0), 10
     z = rng.standard_normal(data.sites.points.shape)

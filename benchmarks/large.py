@@ -9,9 +9,10 @@ import xarray as xr
 
 import crugp
 from benchmarks.common import Rows, check, command, duration, faster, race, rms, within
+from crugp.covariance.parameters import Parameters
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.inference.vecchia.factor import VecchiaFactor
 from crugp.model.sites import Sites
 

@@ -9,14 +9,16 @@ array([2.])
 
 from typing import TYPE_CHECKING, Any
 
+from crugp.covariance.parameters import Parameter, Parameters
+from crugp.covariance.terms import Term
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.godambe import score_moments
 from crugp.inference.hmc.diagnostics import diagnose, identification_warning
 from crugp.inference.hmc.posterior import Posterior
 from crugp.inference.kriging import Kriging
 from crugp.inference.linear_error import induced_covariance, kile_error, kriging_weights, linear_mse
-from crugp.inference.problem import Model, Observations, Parameters
-from crugp.model.kernels import Exponential, Matern32, Matern52, SquaredExponential
+from crugp.inference.problem import Model, Observations
+from crugp.model.kernels import Exponential, Kernel, Matern32, Matern52, SquaredExponential
 from crugp.model.sites import Sites
 
 if TYPE_CHECKING:
@@ -24,15 +26,18 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Exponential",
+    "Kernel",
     "Kriging",
     "Matern32",
     "Matern52",
     "Model",
     "Observations",
+    "Parameter",
     "Parameters",
     "Posterior",
     "Sites",
     "SquaredExponential",
+    "Term",
     "diagnose",
     "fit_parameters",
     "identification_warning",

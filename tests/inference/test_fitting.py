@@ -9,8 +9,10 @@ import pytest
 import xarray as xr
 from scipy.optimize import minimize
 
+from crugp.covariance.parameters import Parameters
+from crugp.covariance.total import JITTER
 from crugp.inference.fitting import fit_parameters
-from crugp.inference.problem import JITTER, Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.inference.solvers import likelihood_of
 from crugp.inference.vecchia.likelihood import VecchiaLikelihood
 from crugp.model.kernels import KERNELS

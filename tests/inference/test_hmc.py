@@ -5,18 +5,22 @@ import oracle
 import pytest
 from scipy.special import softmax
 
+from crugp.covariance.parameters import Parameters
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.hmc.diagnostics import diagnose
 from crugp.inference.hmc.likelihood import PlacedLikelihood
-from crugp.inference.hmc.posterior import Posterior, priors_of
+from crugp.inference.hmc.posterior import Posterior
 from crugp.inference.hmc.sampler import sample_chain
 from crugp.inference.hmc.target import Target
 from crugp.inference.kriging import Kriging
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
+from crugp.inference.ranges import prior_ranges
 from crugp.model.correlation import CorrelationMatrix
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 from crugp.model.stations import Stations
+
+jax.config.update("jax_enable_x64", True)
 
 CENTRES = oracle.grid(0, 30, 50, 70)
 PRIORS = {"tau2": (0.2, 3.0), "beta": (2e-4, 3e-3), "nugget": (0.0, 0.3)}
@@ -64,7 +68,7 @@ def test_the_potential_has_the_gradient_of_its_values(law):
     model, data = Model(priors=PRIORS), Observations(sites, rng.standard_normal(24))
     estimate, likelihood = fit_parameters(model, data), PlacedLikelihood(model, data)
     target, theta, _ = Target.build(
-        model, likelihood, estimate, priors_of(model, data, estimate.parameters)
+        model, likelihood, estimate, prior_ranges(model, data, estimate.parameters)
     )
     at = {"theta": theta, "z": rng.standard_normal(target.points.shape)}
     way = {name: rng.standard_normal(value.shape) for name, value in at.items()}
@@ -81,7 +85,8 @@ def test_placed_stations_have_kales_covariance_on_average():
     )
     stations, kernel = Stations(sites), KERNELS["exponential"]
     draws = rng.standard_normal((3000, len(stations.moving), 2))
-    mean = np.mean([CorrelationMatrix(kernel, stations.placed(z))(1e-3) for z in draws], axis=0)
+    unit = Parameters(1.0, 1e-3, 0.0)
+    mean = np.mean([Model().covariance.matrix(stations.placed(z), unit) for z in draws], axis=0)
     np.testing.assert_allclose(mean, CorrelationMatrix(kernel, sites)(1e-3), atol=0.012)
 
 

@@ -4,11 +4,12 @@ import pytest
 from pykrige import OrdinaryKriging
 from scipy.special import ndtr
 
+from crugp.covariance.parameters import Parameters
 from crugp.inference.averages import Averages
 from crugp.inference.ensembles import simulate
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import mixture_quantile
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.inference.validation import Errors, cross_validate, spatial_blocks
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
@@ -139,7 +140,9 @@ def test_members_have_the_joint_law_of_the_errors(solver):
     data, targets = problem()
     targets[1] = targets[0] + 0.5
     kriging = Kriging(Model(solver=solver, neighbours=80), data, TRUE)
-    members = simulate(kriging, targets, 40_000, np.random.default_rng(0), latent=False)
+    members = simulate(
+        kriging, data.sites.exact(targets), 40_000, np.random.default_rng(0), latent=False
+    )
     estimate, errors = by_oracle("exponential", "constant", data, targets)
     np.testing.assert_allclose(members.mean(0), estimate, atol=0.02)
     np.testing.assert_allclose(np.cov(members.T), errors + 0.1 * np.eye(12), atol=0.025)

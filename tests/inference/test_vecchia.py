@@ -3,10 +3,11 @@ import oracle
 import pytest
 from scipy.spatial.distance import cdist
 
+from crugp.covariance.parameters import Parameters
 from crugp.inference.averages import Averages
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.inference.solvers import likelihood_of
 from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
 from crugp.model.sites import Sites

@@ -62,7 +62,11 @@ class Areas:
     def moments(self, kriging: Kriging, *, latent: bool) -> tuple[Array, Array]:
         """The means' estimates and error variances, on blocks of cells if the grid is fine."""
         size = len(kriging.data)
-        most = max(4 * size, _DENSE_PLACES) if kriging.model.uses_vecchia(size) else _DENSE_PLACES
+        most = (
+            max(4 * size, _DENSE_PLACES)
+            if kriging.model.uses_vecchia(kriging.data.sites)
+            else _DENSE_PLACES
+        )
         estimate, variance = self.averages(most).moments(kriging)
         squares = np.square(self._rows).sum(1) * np.square(self._columns).sum(1)
         return estimate, variance + (0 if latent else kriging.parameters.nugget * squares)

@@ -100,7 +100,7 @@ def _announce(observations: xr.Dataset, settings: Analysis, method: str, fits: R
         leaps = 2 ** np.ceil(np.log2(3 * (2 * likelihood.stations.moving.size + 3) ** 0.25)) - 1
         seconds.append((time.perf_counter() - start) * leaps)
     minutes = np.mean(seconds) * len(fitted) * (settings.warmup + settings.draws) / 60
-    solver = "vecchia" if model.uses_vecchia(fits["size"].max(), DENSE_UP_TO) else "dense"
+    solver = "vecchia" if model.uses_vecchia(step.data.sites, DENSE_UP_TO) else "dense"
     log.info(
         "%s: sampling %d field(s), solver: %s, will take about %s a chain on one core",
         *(method, len(fitted), solver),

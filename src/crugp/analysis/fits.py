@@ -19,9 +19,11 @@ from crugp.analysis.steps import (
     usability,
 )
 from crugp.config.analysis import KRIGING_OF, Analysis
+from crugp.covariance.parameters import Parameters
 from crugp.errors import InputError
 from crugp.inference.fitting import Estimate, fit_parameters
-from crugp.inference.problem import Model, Parameters
+from crugp.inference.problem import Model
+from crugp.model.sites import Sites
 from crugp.progress import progress
 
 log = logging.getLogger(__name__)
@@ -136,7 +138,10 @@ def _review(fits: Record, observations: xr.Dataset, model: Model, method: str) -
             "`variable`, and that `baseline` is more than the period itself.",
         }
         raise InputError(f"{source}: {causes.get(Status(status[best]), fits['message'][best])}")
-    solvers = {"vecchia" if model.uses_vecchia(n) else "dense" for n in size[fine]}
+    solvers = {
+        "vecchia" if model.uses_vecchia(Sites.on_sphere(np.zeros((n, 2)))) else "dense"
+        for n in size[fine]
+    }
     log.info(
         "%s: up to %d values a field, solver: %s", method, size.max(), " and ".join(sorted(solvers))
     )

@@ -72,8 +72,6 @@ class MethodRun:
         request = _Request(
             settings, points, areas, skill.variogram_edges(places) if assess else None
         )
-        if areas and count > 1:
-            areas.averages().chord_law  # noqa: B018  (worked out once here, not in each block)
         length = _VALUES_A_BLOCK // (len(points) * (5 + settings.members))
         length = 1 if self.is_sampled else int(np.clip(length, 1, _STEPS_A_BLOCK))
         blocks = batches(steps_of(self.observations, settings, self.method), length)

@@ -10,6 +10,7 @@ from crugp.analysis.areas import Areas
 from crugp.analysis.runner import Record
 from crugp.analysis.steps import Status, Step
 from crugp.config.analysis import Analysis
+from crugp.covariance.parameters import Parameters
 from crugp.inference import validation
 from crugp.inference.ensembles import simulate
 from crugp.inference.fitting import Estimate
@@ -17,7 +18,7 @@ from crugp.inference.hmc.diagnostics import diagnose, identification_warning
 from crugp.inference.hmc.posterior import Chain, Posterior
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import Prediction, summarise_mixture
-from crugp.inference.problem import Model, Parameters
+from crugp.inference.problem import Model
 from crugp.inference.validation import Errors
 from crugp.model.geometry import Array
 
@@ -93,10 +94,21 @@ class Fitted:
         rng = np.random.default_rng([settings.seed, self.step.key, 2**31])
         latent = settings.predict == "latent"
         if not self.chains:
-            return simulate(self._kriging, points, settings.members, rng, latent=latent)
+            return simulate(
+                self._kriging,
+                self.step.data.sites.exact(points),
+                settings.members,
+                rng,
+                latent=latent,
+            )
         draws = np.resize(rng.permutation(len(self._posterior.z)), settings.members)
         krigings = self._posterior.krigings(draws, "members")
-        return np.vstack([simulate(kriging, points, 1, rng, latent=latent) for kriging in krigings])
+        return np.vstack(
+            [
+                simulate(kriging, self.step.data.sites.exact(points), 1, rng, latent=latent)
+                for kriging in krigings
+            ]
+        )
 
     def area_means(self, areas: Areas, field: Array, settings: Analysis) -> Array:
         """Rows of estimate, sd, lower and upper, about the means of the mapped `field`."""

@@ -73,7 +73,7 @@ def labels_of(observations: xr.Dataset) -> list[str]:
 
 def usability(data: Observations, model: Model, *, pooled: bool) -> Status:
     fits_alone = model.free.any() and not pooled
-    trend = model.trend(data.sites.points).shape[1]
+    trend = model.trend(data.sites).shape[1]
     if len(data) < (FEWEST_TO_FIT if fits_alone else trend + 1):
         return Status.TOO_FEW_OBSERVATIONS
     if fits_alone and np.ptp(data.values) <= 1e-13 * np.abs(data.values).max():

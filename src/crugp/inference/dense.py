@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from crugp.covariance.pairs import Matrix
+from crugp.covariance.parameters import Named
+from crugp.covariance.total import Slope
 from crugp.inference import linalg
-from crugp.inference.problem import JITTER, Model, Observations, Parameters, Score, Trend
-from crugp.model.correlation import CorrelationMatrix
+from crugp.inference.problem import Model, Observations, Score, Trend
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
@@ -15,56 +17,74 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 class DenseLikelihood:
-    """The (pseudo-)likelihood, with the trend's coefficients at their best values."""
+    """The (pseudo-)likelihood, with the trend at its best or, if `restricted`, integrated out."""
 
-    def __init__(self, model: Model, data: Observations) -> None:
-        self.data, self.columns = data, model.columns(data)
-        self.correlation = CorrelationMatrix(model.kernel, data.sites)
+    def __init__(self, model: Model, data: Observations, restricted: bool = False) -> None:
+        self.columns, self.restricted = model.columns(data), restricted
+        self.covariance = model.covariance.among(Matrix(data.sites))
 
-    def score(self, parameters: Parameters) -> Score:
+    def score(self, parameters: Named) -> Score:
         """The information here is the average of observed and expected, which costs only O(n²)."""
-        whitener, slope = self._factorise(parameters)
-        white = linalg.whiten(whitener, self.columns)
-        trend = Trend.from_gram(white.T @ white)
-        alpha = linalg.whiten(whitener, white @ trend.residual[:, None], back=True)[:, 0]
-        noise, share = self._diagonals(parameters)
-        # ∂K α for each parameter. That of log τ² is K less its noise.
-        pushed = np.column_stack(
-            [self.columns @ trend.residual - noise * alpha, slope @ alpha, share * alpha]
-        )
-        white_pushed = linalg.whiten(whitener, pushed)
-        value = np.log(whitener.diagonal()).sum() - trend.misfit / 2
+        whitener, slopes, white, trend = self._factorise(parameters)
+        solved = linalg.whiten(whitener, white, back=True)
+        value, mixing = trend.log_density(restricted=self.restricted)
+        value += np.log(whitener.diagonal()).sum()
+        changes = [_times(slope, solved, self.columns) for slope in slopes]
+        white_changes = linalg.whiten(whitener, np.array(changes).dot(trend.residual).T)
+        information = white_changes.T @ white_changes
+        if self.restricted:
+            along = white[:, 1:].T @ white_changes
+            information -= along.T @ trend.covariance @ along
         precision = linalg.lower_precision(whitener)
-        own = precision.diagonal()
-        along_slope = 2 * np.vdot(precision.T, slope) - own @ slope.diagonal()
-        traces = np.array([len(own) - own @ noise, along_slope, own @ share])
-        return Score(value, (alpha @ pushed - traces) / 2, white_pushed.T @ white_pushed / 2)
+        gradient = [
+            np.vdot(mixing, solved.T @ change) - _trace(slope, precision)
+            for slope, change in zip(slopes, changes, strict=True)
+        ]
+        return Score(value, np.array(gradient) / 2, information / 2)
 
-    def fisher(self, parameters: Parameters) -> Array:
-        """The paper's H: ½ tr(K⁻¹ ∂K K⁻¹ ∂K)."""
-        whitener, slope = self._factorise(parameters)
+    def fisher(self, parameters: Named) -> Array:
+        """The paper's H: ½ tr(K⁻¹ ∂K K⁻¹ ∂K), with the trend projected out if `restricted`."""
+        whitener, slopes, white, trend = self._factorise(parameters)
+        solved = linalg.whiten(whitener, white[:, 1:], back=True)
         precision = linalg.mirrored(linalg.lower_precision(whitener))
-        noise, share = self._diagonals(parameters)
-        terms = np.eye(len(noise)) - precision * noise, precision @ slope, precision * share
+        projector = np.eye(len(precision))
+        if self.restricted:
+            precision -= solved @ trend.covariance @ solved.T
+            projector -= self.columns[:, 1:] @ trend.covariance @ solved.T
+        terms = [_times(slope, precision, projector) for slope in slopes]
         flipped = [term.T.copy() for term in terms]
         return np.array([[np.vdot(left, right) / 2 for right in flipped] for left in terms])
 
-    def _factorise(self, parameters: Parameters) -> tuple[Array, Array]:
-        correlation, slope = self.correlation.with_slope(parameters.beta)
-        slope *= parameters.tau2
-        return linalg.inverse_factor(covariance(correlation, self.data, parameters)), slope
+    def _factorise(self, parameters: Named) -> tuple[Array, list[Slope], Array, Trend]:
+        matrix, slopes = self.covariance.with_slopes(parameters)
+        whitener = linalg.inverse_factor(matrix)
+        white = linalg.whiten(whitener, self.columns)
+        return whitener, slopes, white, Trend.from_gram(white.T @ white)
 
-    def _diagonals(self, parameters: Parameters) -> tuple[Array, Array]:
-        """The part of K that does not grow with τ², and K's derivative in the nugget."""
-        return self.data.noise(parameters) - JITTER * parameters.tau2, 1 / self.data.sites.counts
+
+def _times(slope: Slope, columns: Array, k_times_columns: Array) -> Array:
+    product = slope.diagonal[:, None] * columns
+    if slope.entries is not None:
+        product += slope.entries @ columns
+    if slope.with_total:
+        product += k_times_columns
+    return product
+
+
+def _trace(slope: Slope, lower_precision: Array) -> float:
+    """tr(K⁻¹ ∂K)."""
+    own = lower_precision.diagonal()
+    trace = own @ slope.diagonal + slope.with_total * len(own)
+    if slope.entries is not None:
+        trace += 2 * np.vdot(lower_precision.T, slope.entries) - own @ slope.entries.diagonal()
+    return float(trace)
 
 
 class DenseFactor:
     """K at given parameters, ready to solve with."""
 
-    def __init__(self, model: Model, data: Observations, parameters: Parameters) -> None:
-        correlation = CorrelationMatrix(model.kernel, data.sites)(parameters.beta)
-        self.matrix = covariance(correlation, data, parameters)
+    def __init__(self, model: Model, data: Observations, parameters: Named) -> None:
+        self.matrix = model.covariance.matrix(data.sites, parameters)
         self.whitener = linalg.inverse_factor(self.matrix.copy())
 
     def solve(self, matrix: Array) -> Array:
@@ -86,10 +106,3 @@ class DenseFactor:
     @cached_property
     def _precision(self) -> Array:
         return linalg.mirrored(linalg.lower_precision(self.whitener.copy(order="F")))
-
-
-def covariance(correlation: Array, data: Observations, parameters: Parameters) -> Array:
-    """Turn the observations' correlation matrix into K, in place."""
-    correlation *= parameters.tau2
-    correlation.flat[:: len(data) + 1] += data.noise(parameters)
-    return correlation

@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from crugp.inference import linalg
-from crugp.inference.dense import covariance
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Observations
-from crugp.model.correlation import CorrelationMatrix
 from crugp.model.geometry import Array
 from crugp.model.sites import Sites
 
@@ -16,32 +14,32 @@ _DENSE_UP_TO = 6000
 
 
 def joint_prior(kriging: Kriging, targets: Sites) -> Observations:
-    """The observations and then the latent field at the targets, with no nugget left to add."""
-    data, (tau2, _, _) = kriging.data, kriging.parameters
+    """The observations, and then the latent field at the targets."""
+    prior = kriging.model.covariance.variance(targets, kriging.parameters)
     # Targets may coincide, as at a pole, and a smooth kernel makes close ones all but equal.
-    noise = np.append(data.noise(kriging.parameters), np.full(len(targets), 1e-8 * tau2))
-    return Observations(data.sites.joined(targets), np.zeros(len(noise)), noise)
+    latent = targets.with_layers(counts=np.full(len(targets), np.inf), error_variance=1e-8 * prior)
+    sites = kriging.data.sites.joined(latent)
+    return Observations.at(sites, np.zeros(len(sites)))
 
 
 def simulate(
-    kriging: Kriging, points: Array, members: int, rng: np.random.Generator, *, latent: bool
+    kriging: Kriging, targets: Sites, members: int, rng: np.random.Generator, *, latent: bool
 ) -> Array:
     """Members shaped (member, target): the estimate plus the kriging error of a simulated world."""
-    targets = kriging.data.sites.exact(points)
     joint, size = joint_prior(kriging, targets), len(kriging.data)
-    model, smooth = kriging.model, kriging.parameters._replace(nugget=0.0)
+    model, parameters = kriging.model, kriging.parameters
     white = rng.standard_normal((len(joint), members))
-    if len(joint) > _DENSE_UP_TO or model.uses_vecchia(size):
+    if len(joint) > _DENSE_UP_TO or model.uses_vecchia(kriging.data.sites):
         from crugp.inference.vecchia.factor import VecchiaFactor
 
-        world = VecchiaFactor(replace(model, solver="vecchia"), joint, smooth).colour(white)
+        world = VecchiaFactor(replace(model, solver="vecchia"), joint, parameters).colour(white)
     else:
-        correlation = CorrelationMatrix(model.kernel, joint.sites)(smooth.beta)
-        world = linalg.cholesky(covariance(correlation, joint, smooth)) @ white
+        world = linalg.cholesky(model.covariance.matrix(joint.sites, parameters)) @ white
     seen, fields = world[:size], world[size:]
     coefficients = kriging.trend_weights @ seen
     for patch in kriging.patches(targets):
         fields[patch.where] += patch.estimate[:, None] - patch.interpolate(seen, coefficients)
     if not latent:
-        fields += np.sqrt(kriging.parameters.nugget) * rng.standard_normal(fields.shape)
+        nugget = model.covariance.nugget(targets, parameters)
+        fields += np.sqrt(nugget)[:, None] * rng.standard_normal(fields.shape)
     return fields.T

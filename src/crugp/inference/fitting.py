@@ -1,15 +1,17 @@
 """Maximum likelihood for KILE, which is maximum pseudo-likelihood for KALE."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from crugp.covariance.parameters import Named, Values
 from crugp.errors import InputError
 from crugp.inference import ranges
 from crugp.inference.godambe import excess_score_variance
-from crugp.inference.optimise import Search
-from crugp.inference.problem import Model, Observations, Parameters, Score
+from crugp.inference.optimise import Point, Search
+from crugp.inference.problem import Model, Observations, Score
 from crugp.inference.solvers import Likelihood, likelihood_of
 from crugp.model.geometry import Array, Index
 from crugp.progress import progress
@@ -20,26 +22,58 @@ _PAIRS_KEPT = 30_000_000
 
 
 class Estimate(NamedTuple):
-    """Fitted parameters. A standard error is zero if fixed, and NaN on a boundary."""
+    """The result of `fit_parameters`.
 
-    parameters: Parameters
-    standard_errors: Parameters
+    Attributes
+    ----------
+    parameters
+        A named tuple: `Parameters`, for a model with one kernel.
+    standard_errors
+        Likewise. One is zero if its parameter is fixed, and NaN on a boundary.
+    on_boundary
+        Whether each parameter ended on a bound.
+    log_likelihood
+        At the estimate.
+    information
+        The paper's H, in the searched coordinates: (log τ², log β, σ²ₓ) for one kernel.
+    """
+
+    parameters: Named
+    standard_errors: Named
     on_boundary: tuple[bool, ...]
     log_likelihood: float
-    information: Array  # The paper's H, in (log τ², log β, σ²ₓ).
+    information: Array
+
+
+def unfitted(model: Model, values: Values, error: float) -> Estimate:
+    """An estimate that no search made: of fixed values, or of missing ones."""
+    named, size = model.covariance.named, len(model.free)
+    nothing = (False,) * size, np.nan, np.zeros((size, size))
+    return Estimate(named(values), named([error] * size), *nothing)
 
 
 def fit_parameters(
     model: Model, data: Observations | Sequence[Observations], *, standard_errors: bool = True
 ) -> Estimate:
-    """Fit one field, or several independent ones that share their parameters.
+    """Fit a model's free parameters by maximum (pseudo-)likelihood.
 
-    Standard errors are Godambe's, which are Fisher's where there is no location error.
+    Parameters
+    ----------
+    model
+        What to fit.
+    data
+        One field, or several independent ones that share their parameters.
+    standard_errors
+        Whether to find Godambe's, which are Fisher's where there is no location error.
+
+    Returns
+    -------
+    Estimate
+        The `parameters`, their `standard_errors`, `on_boundary` and the `log_likelihood`.
     """
     steps = [data] if isinstance(data, Observations) else list(data)
     if not model.free.any():
-        nothing = Parameters(0.0, 0.0, 0.0)
-        return Estimate(Parameters(**model.fixed), nothing, (False,) * 3, np.nan, np.zeros((3, 3)))
+        return unfitted(model, model.fixed, error=0.0)
     size, likelihood = sum(map(len, steps)), _likelihoods(model, steps)
 
     def score(x: Array) -> Score:
@@ -47,17 +81,20 @@ def fit_parameters(
         parts = (likelihood(k).score(_natural(x, model)) for k in range(len(steps)))
         return Score(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
-    scales = ranges.Scales.of(model, steps)
-    low, high = map(_searched, ranges.search_bounds(model, scales).T)
-    search = Search(score, low, high, model.free)
-    guesses = ranges.starting_values(model, scales)[: None if size < _SEVERAL_STARTS_BELOW else 1]
+    def start(guesses: list[Values]) -> Point:
+        named = (model.covariance.named({**guess, **model.fixed}) for guess in guesses)
+        return _best(search.at(_searched(np.array(guess), model)) for guess in named)
+
+    scales = ranges.scales_of(model, steps)
+    low, high = (_searched(ends, model) for ends in ranges.search_bounds(model, scales).T)
+    search = Search(score, low, high, model)
+    starts = model.covariance.guesses(scales)[: None if size < _SEVERAL_STARTS_BELOW else 1]
     with progress(None, "likelihoods") as bar:
-        peaks = [search.climb(search.at(_searched(np.array(guess)))) for guess in guesses]
-        best = search.finish(max(peaks, key=lambda point: point.score.value))
+        best = search.finish(_best(search.climb(start(guesses)) for guesses in chain(*starts)))
     if not np.isfinite(best.score.value):
         raise InputError("The covariance is singular at every value tried. Allow a larger nugget.")
 
-    parameters = _natural(best.x, model)
+    parameters = model.covariance.tidy(_natural(best.x, model))._replace(**model.fixed)
     on_boundary = model.free & ((best.x <= low) | np.isclose(best.x, high, rtol=1e-9, atol=0))
     errors, information = np.where(model.free, np.nan, 0.0), best.score.information
     if standard_errors:
@@ -65,10 +102,14 @@ def fit_parameters(
         excess = excess_score_variance(model, steps, parameters)
         inside = model.free & ~on_boundary
         errors[inside] = _sandwich(information, information + excess, inside)
-        errors[:2] *= parameters[:2]
+        errors *= np.where(model.covariance.is_log, parameters, 1.0)
     value = best.score.value - size * np.log(2 * np.pi) / 2
     flags = tuple(on_boundary.tolist())
-    return Estimate(parameters, Parameters(*errors.tolist()), flags, value, information)
+    return Estimate(parameters, model.covariance.named(errors), flags, value, information)
+
+
+def _best(points: Iterable[Point]) -> Point:
+    return max(points, key=lambda point: point.score.value)
 
 
 def _likelihoods(model: Model, steps: list[Observations]) -> Callable[[int], Likelihood]:
@@ -78,12 +119,13 @@ def _likelihoods(model: Model, steps: list[Observations]) -> Callable[[int], Lik
     return lambda k: kept[k] if k < len(kept) else likelihood_of(model, steps[k])
 
 
-def _searched(parameters: Array) -> Array:
-    return np.append(np.log(parameters[:2]), parameters[2])
+def _searched(parameters: Array, model: Model) -> Array:
+    return np.log(parameters, out=parameters.copy(), where=model.covariance.is_log)
 
 
-def _natural(x: Array, model: Model) -> Parameters:
-    return Parameters._make([*np.exp(x[:2]).tolist(), float(x[2])])._replace(**model.fixed)
+def _natural(x: Array, model: Model) -> Named:
+    values = np.exp(x, out=x.copy(), where=model.covariance.is_log)
+    return model.covariance.named(values)._replace(**model.fixed)
 
 
 def _sandwich(hessian: Array, score_variance: Array, chosen: Index) -> Array:

@@ -1,33 +1,47 @@
 """How much more the pseudo-score varies than a true score would: the paper's G − H."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from crugp.inference.dense import DenseLikelihood, covariance
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.covariance.displaced import Gaps
+from crugp.covariance.pairs import Ends, Matrix
+from crugp.covariance.parameters import Named
+from crugp.inference.dense import DenseLikelihood
+from crugp.inference.problem import Model, Observations
 from crugp.inference.tiles import tiles
-from crugp.model.correlation import CorrelationMatrix
 from crugp.model.geometry import Array
+from crugp.model.sites import Sites
 
 _TILE, _MOST_TILES = 100, 8
 
 
 def score_moments(
-    model: Model, data: Observations, parameters: Parameters, draws: int = 2000, seed: int = 0
+    model: Model, data: Observations, parameters: Named, draws: int = 2000, seed: int = 0
 ) -> tuple[Array, Array]:
-    """The pseudo-score's G and H in (τ², β, σ²ₓ), with G by Monte Carlo over the errors."""
+    """The variance and the expected slope of the pseudo-score.
+
+    Parameters
+    ----------
+    model, data, parameters
+        The problem, and the true parameters.
+    draws, seed
+        Of the Monte Carlo over the location errors that gives G.
+
+    Returns
+    -------
+    G, H
+        Square matrices, with a row for each parameter on its own scale.
+    """
+    parameters = model.covariance.named(parameters)
     hessian = DenseLikelihood(model, data).fisher(parameters)
     excess = _excess(model, data, parameters, draws, np.random.default_rng(seed))
-    scale = np.array([parameters.tau2, parameters.beta, 1.0])
+    scale = np.where(model.covariance.is_log, parameters, 1.0)
     return (hessian + excess) / np.outer(scale, scale), hessian / np.outer(scale, scale)
 
 
-def excess_score_variance(
-    model: Model, steps: Sequence[Observations], parameters: Parameters
-) -> Array:
-    """G − H in (log τ², log β, σ²ₓ). It comes from close pairs, so a sample of tiles gives it."""
+def excess_score_variance(model: Model, steps: Sequence[Observations], parameters: Named) -> Array:
+    """G − H in the searched coordinates. It comes from close pairs, so some tiles give it."""
     groups = [
         (data, rows)
         for data in steps
@@ -35,7 +49,7 @@ def excess_score_variance(
         for rows in tiles(data.sites.embedded, lambda rows: len(rows) <= _TILE)
     ]
     if not groups:
-        return np.zeros((3, 3))
+        return np.zeros((len(parameters),) * 2)
     rng = np.random.default_rng(0)
     chosen = [groups[k] for k in rng.permutation(len(groups))[:_MOST_TILES]]
     draws = 256 // len(chosen)
@@ -44,24 +58,37 @@ def excess_score_variance(
 
 
 def _excess(
-    model: Model, data: Observations, parameters: Parameters, draws: int, rng: np.random.Generator
+    model: Model, data: Observations, parameters: Named, draws: int, rng: np.random.Generator
 ) -> Array:
     """With Δ = C(u) − K, whose mean is zero: E[½ tr(ΩᵢΔΩⱼΔ) + ¼ tr(ΩᵢΔ) tr(ΩⱼΔ)]."""
-    sites, size = data.sites, len(data)
+    sites, size, count = data.sites, len(data), len(parameters)
+    total = np.zeros((count, count))
     if sites.is_exact:
-        return np.zeros((3, 3))
-    signal, slope = CorrelationMatrix(model.kernel, sites).with_slope(parameters.beta)
-    precision = np.linalg.inv(covariance(signal.copy(), data, parameters))
-    changes = [parameters.tau2 * signal, parameters.tau2 * slope, np.diag(1 / sites.counts)]
-    omega = (precision @ np.array(changes) @ precision).reshape(3 * size, size)
-    moved = sites.draw(rng, draws).swapaxes(0, 1)
-    chords = np.array([cdist(points, points) for points in moved])
-    deltas = model.kernel(model.kernel.from_chord(chords, sites.geometry), parameters.beta)
+        return total
+    matrix, slopes = model.covariance.among(Matrix(sites)).with_slopes(parameters)
+    precision = np.linalg.inv(matrix)
+    changes = [
+        np.diag(diagonal) + with_total * matrix + (0.0 if entries is None else entries)
+        for entries, diagonal, with_total in slopes
+    ]
+    omega = (precision @ np.array(changes) @ precision).reshape(count * size, size)
+    deltas = np.array(list(displaced_matrices(model, sites, sites.draw(rng, draws), parameters)))
     deltas -= deltas.mean(0)
-    total = np.zeros((3, 3))
     for delta in deltas:
-        products = (omega @ delta).reshape(3, size, size)
+        products = (omega @ delta).reshape(count, size, size)
         traces = np.trace(products, axis1=1, axis2=2)
-        total += products.reshape(3, -1) @ products.swapaxes(1, 2).reshape(3, -1).T / 2
+        total += products.reshape(count, -1) @ products.swapaxes(1, 2).reshape(count, -1).T / 2
         total += np.outer(traces, traces) / 4
-    return total * parameters.tau2**2 / (draws - 1)
+    return total / (draws - 1)
+
+
+def displaced_matrices(
+    model: Model, sites: Sites, moved: Array, parameters: Named, targets: Sites | None = None
+) -> Iterator[Array]:
+    """For each draw of `moved`, the moving terms among the sites, or from them to `targets`."""
+    other = sites if targets is None else targets
+    ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other)))
+    for positions in np.ascontiguousarray(moved.transpose(1, 2, 0)):
+        second = positions if targets is None else targets.embedded.T
+        gaps = Gaps(sites.geometry, positions[:, :, None], second[:, None])
+        yield model.covariance.displaced(ends, gaps, parameters)

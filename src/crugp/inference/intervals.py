@@ -4,23 +4,23 @@ The mean of V(u) is the kriging variance, so draws need only give its spread. Th
 from the observations with the most weight; with many, it is taken from those alone.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.sparse import csc_array
 
+from crugp.covariance.displaced import Gaps
+from crugp.covariance.pairs import Ends
 from crugp.inference.mixtures import mixture_quantile
+from crugp.inference.patch import Patch
+from crugp.model import cubature
 from crugp.model.geometry import Array, Index
-
-if TYPE_CHECKING:
-    from crugp.inference.kriging import Patch
+from crugp.model.sites import Sites
 
 _ALL_UP_TO, _DRAWS_WITH_ALL = 64, 1024
 _HEAVIEST, _DRAWS = 16, 128
 _VALUES_IN_CACHE = 2**15
 
 
-def exact_half_width(patch: "Patch", nugget: float, level: float, seed: int) -> Array:
+def exact_half_width(patch: Patch, nugget: Array, level: float, seed: int) -> Array:
     weights = patch.weights().T
     if len(patch.rows) <= _ALL_UP_TO:
         used, draws = np.broadcast_to(np.arange(len(patch.rows)), weights.shape), _DRAWS_WITH_ALL
@@ -30,30 +30,30 @@ def exact_half_width(patch: "Patch", nugget: float, level: float, seed: int) -> 
         (weights, usual), draws = _krige_from(patch, used), _DRAWS
     moved = patch.sites.draw(np.random.default_rng(seed), draws)
     change = _variance_changes(patch, used, weights, moved)
-    ratio = np.maximum(1 + change / np.maximum(usual, 1e-12 * patch.kriging.parameters.tau2), 1e-3)
+    ratio = np.maximum(1 + change / np.maximum(usual, 1e-12 * patch.prior), 1e-3)
     variances = ratio * (patch.variance / ratio.mean(0)) + nugget
     return mixture_quantile(0.0, np.sqrt(variances), np.full(draws, 1 / draws), (1 + level) / 2)
 
 
-def _krige_from(patch: "Patch", used: Index) -> tuple[Array, Array]:
+def _krige_from(patch: Patch, used: Index) -> tuple[Array, Array]:
     """Each target's weights and variance from its `used` observations alone."""
     cross = np.take_along_axis(patch.cross.T, used, axis=1)
     among = patch.local.matrix[used[:, :, None], used[:, None, :]]
     weights = np.linalg.solve(among, cross[..., None])[..., 0]
-    return weights, patch.kriging.parameters.tau2 - (weights * cross).sum(1)
+    return weights, patch.prior - (weights * cross).sum(1)
 
 
-def _variance_changes(patch: "Patch", used: Index, weights: Array, moved: Array) -> Array:
+def _variance_changes(patch: Patch, used: Index, weights: Array, moved: Array) -> Array:
     """V(u) less its mean over the draws, shaped (draw, target)."""
     (size, draws, _), targets = moved.shape, len(used)
-    kernel, (tau2, beta, _) = patch.kriging.model.kernel, patch.kriging.parameters
+    sites, kriging = patch.sites, patch.kriging
     moved = np.ascontiguousarray(moved.transpose(2, 0, 1))
-    places = patch.targets.embedded.T[:, :, None]
+    places = cubature.site_nodes(patch.targets).swapaxes(0, 1)[..., None, None]
 
-    def correlation(first: Array, second: Array) -> Array:
-        first -= second
-        chord = np.sqrt(np.einsum("k...,k...->...", first, first))
-        return kernel(kernel.from_chord(chord, patch.sites.geometry), beta)
+    def covariance(i: Index, other: Sites, j: Index, second: Array) -> Array:
+        ends = Ends(sites, i[..., None], other, j[..., None])
+        gaps = Gaps(sites.geometry, moved.take(i, 1), second)
+        return kriging.model.covariance.displaced(ends, gaps, kriging.parameters)
 
     # Targets share most pairs of observations, so each pair is evaluated once.
     left, right = np.triu_indices(used.shape[1], 1)
@@ -65,11 +65,12 @@ def _variance_changes(patch: "Patch", used: Index, weights: Array, moved: Array)
     step = max(_VALUES_IN_CACHE // draws, 1)
     for start in range(0, len(pairs), step):
         i, j = np.divmod(pairs[start : start + step], size)
-        among[start : start + step] = correlation(moved.take(i, 1), moved.take(j, 1))
+        among[start : start + step] = covariance(i, sites, j, moved.take(j, 1))
     half = csc_array((products, column.ravel(), starts), (len(pairs), targets)).T @ among
     step = max(step // used.shape[1], 1)
     for start in range(0, targets, step):
-        part = slice(start, start + step)
-        to_target = correlation(moved.take(used[part], 1), places[:, part, :, None])
-        half[part] -= np.einsum("tq,tqd->td", weights[part], to_target)
-    return 2 * tau2 * (half - half.mean(1, keepdims=True)).T
+        part = np.arange(start, min(start + step, targets))
+        for node in places:
+            to_target = covariance(used[part], patch.targets, part[:, None], node[:, part])
+            half[part] -= np.einsum("tq,tqd->td", weights[part], to_target) / len(places)
+    return 2 * (half - half.mean(1, keepdims=True)).T

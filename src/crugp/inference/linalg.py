@@ -1,5 +1,9 @@
 """Cholesky-based algebra on LAPACK, in place where it can be."""
 
+import ctypes
+import platform
+from functools import cache
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -7,9 +11,14 @@ from crugp.model.geometry import Array
 
 _WELL_CONDITIONED = 1e7
 
-# Freeing one large block tells glibc to keep smaller ones, instead of returning each temporary
-# matrix to the system and faulting it in again.
-np.empty(30 * 2**20, np.uint8)
+
+@cache
+def keep_freed_memory() -> None:
+    """Have glibc keep freed matrices, instead of returning each and faulting it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -28,6 +37,7 @@ def inverse_factor(matrix: Array) -> Array:
     Working on halves with triangular products is faster than LAPACK's potrf and trtri. But it
     magnifies rounding errors, so LAPACK gets the matrices that are near singular.
     """
+    keep_freed_memory()
     matrix = matrix if matrix.flags.f_contiguous else matrix.T
     half = len(matrix) // 16 * 8
     top = inverse_factor(matrix[:half, :half].copy("F")) if half >= 32 else None

@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from crugp.covariance.pairs import Matrix
+from crugp.covariance.parameters import Named
+from crugp.covariance.terms import Part
+from crugp.covariance.total import Covariance
 from crugp.errors import InputError
-from crugp.inference.dense import covariance
+from crugp.inference.godambe import displaced_matrices
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import normal_half_width
-from crugp.inference.problem import Model, Observations, Parameters
-from crugp.model.correlation import CorrelationMatrix
+from crugp.inference.problem import Model, Observations
 from crugp.model.geometry import Array
-from crugp.model.kernels import Kernel
 from crugp.model.sites import Sites
 
 
@@ -31,22 +32,51 @@ class KileError(NamedTuple):
 
 
 def induced_covariance(
-    kernel: Kernel, sites: Sites, parameters: Parameters, targets: ArrayLike | None = None
+    kernel: Part, sites: Sites, parameters: Named, targets: ArrayLike | None = None
 ) -> Array:
-    """The paper's K among `sites`, nugget included, or its K* from them to exact `targets`."""
+    """The covariance that location errors induce.
+
+    Parameters
+    ----------
+    kernel, parameters
+        The field's covariance between exact places.
+    sites
+        The recorded places and their errors.
+    targets
+        Rows of exact coordinates.
+
+    Returns
+    -------
+    ndarray
+        The paper's K among the `sites`, nugget included, or its K* from them to the `targets`.
+    """
+    covariance = Covariance(kernel)
+    parameters = covariance.named(parameters)
     if targets is not None:
-        cross = CorrelationMatrix(kernel, sites, sites.exact(targets))
-        return parameters.tau2 * cross(parameters.beta)
-    signal = parameters.tau2 * CorrelationMatrix(kernel, sites)(parameters.beta)
-    return signal + np.diag(parameters.nugget / sites.counts)
+        return covariance.cross(sites, sites.targets(targets), parameters)
+    field = covariance.of_field(Matrix(sites))(parameters)
+    return field + np.diag(covariance.nugget(sites, parameters))
 
 
 def kriging_weights(
-    model: Model, data: Observations, parameters: Parameters, targets: ArrayLike
+    model: Model, data: Observations, parameters: Named, targets: ArrayLike
 ) -> Array:
-    """The paper's γ, shaped (observation, target): kriging predicts `values @ γ`."""
+    """The weights that kriging gives the values.
+
+    Parameters
+    ----------
+    model, data, parameters
+        As for `Kriging`.
+    targets
+        As for `Kriging.predict`.
+
+    Returns
+    -------
+    ndarray
+        The paper's γ, shaped (observation, target): kriging predicts `values @ γ`.
+    """
     kriging = Kriging(replace(model, solver="dense"), data, parameters)
-    weights = np.hstack([patch.weights() for patch in kriging.patches(data.sites.exact(targets))])
+    weights = np.hstack([patch.weights() for patch in kriging.patches(data.sites.targets(targets))])
     if model.mean == "sample":
         weights += (1 - weights.sum(0)) / len(data)
     return weights
@@ -55,32 +85,50 @@ def kriging_weights(
 def linear_mse(
     model: Model,
     data: Observations,
-    parameters: Parameters,
+    parameters: Named,
     targets: ArrayLike,
     weights: ArrayLike,
     *,
     latent: bool = False,
 ) -> Array:
-    """The exact MSE of `values @ weights` at each target, if that predictor is unbiased.
+    """The exact mean squared error of the unbiased predictor `values @ weights`.
 
+    Parameters
+    ----------
+    model, data, parameters
+        The truth, as for `Kriging`.
+    targets, latent
+        As for `Kriging.predict`.
+    weights
+        Shaped (observation, target).
+
+    Returns
+    -------
+    ndarray
+        One value a target.
+
+    Examples
+    --------
     >>> data = Observations(Sites.in_plane([0.0], variance=0.5), [0.0])
-    >>> linear_mse(Model(mean="zero"), data, Parameters(2.0, 1.0, 0.1), [1.0], [[0.0]])
+    >>> linear_mse(Model(mean="zero"), data, (2.0, 1.0, 0.1), [1.0], [[0.0]])
     array([2.1])
     """
     cross = induced_covariance(model.kernel, data.sites, parameters, targets)
     gamma = np.asarray(weights, float)
     if gamma.shape != cross.shape:
         raise InputError(f"Give the weights in shape {cross.shape}: (observation, target).")
-    correlation = CorrelationMatrix(model.kernel, data.sites)(parameters.beta)
-    among = covariance(correlation, data, parameters)
-    prior = parameters.tau2 + (0.0 if latent else parameters.nugget)
+    covariance, places = model.covariance, data.sites.targets(targets)
+    parameters = covariance.named(parameters)
+    among = covariance.matrix(data.sites, parameters)
+    prior = covariance.variance(places, parameters)
+    prior += 0.0 if latent else covariance.nugget(places, parameters)
     return prior + (gamma * (among @ gamma - 2 * cross)).sum(0)
 
 
 def kile_error(
     model: Model,
     data: Observations,
-    parameters: Parameters,
+    parameters: Named,
     targets: ArrayLike,
     level: float = 0.95,
     *,
@@ -88,27 +136,39 @@ def kile_error(
     draws: int = 2000,
     seed: int = 0,
 ) -> KileError:
-    """What ignoring the location error of `data` costs. Coverage averages `draws` of the errors."""
+    """What ignoring the location error of `data` costs.
+
+    Parameters
+    ----------
+    model, data, parameters
+        The truth, as for `Kriging`.
+    targets, level, latent
+        As for `Kriging.predict`.
+    draws, seed
+        Of the location errors that coverage is averaged over.
+
+    Returns
+    -------
+    KileError
+        The `claimed_mse`, the true `mse` and the true `coverage` at each target.
+    """
     naive, sites = data.ignoring_location_error(), data.sites
     claimed = Kriging(model, naive, parameters).predict(targets, latent=latent).sd
     weights = kriging_weights(model, naive, parameters, targets)
     mse = linear_mse(model, data, parameters, targets, weights, latent=latent)
-    places = sites.exact(targets).embedded
+    places, parameters = sites.targets(targets), model.covariance.named(parameters)
 
-    def signal(first: Array, second: Array) -> Array:
-        distance = model.kernel.from_chord(cdist(first, second), sites.geometry)
-        return parameters.tau2 * model.kernel(distance, parameters.beta)
+    def moving_part(moved: Array) -> Array:
+        both = (displaced_matrices(model, sites, moved, parameters, to) for to in (None, places))
+        pairs = zip(*both, strict=True)
+        return np.array(
+            [(weights * (among @ weights - 2 * cross)).sum(0) for among, cross in pairs]
+        )
 
     # Given the errors u, the prediction error is normal with a variance V(u) whose mean is `mse`.
-    moved = sites.draw(np.random.default_rng(seed), draws).swapaxes(0, 1)
-    prior = parameters.tau2 + (0.0 if latent else parameters.nugget)
-    steady = prior + data.noise(parameters) @ weights**2
-    variances = np.array(
-        [
-            steady + (weights * (signal(u, u) @ weights - 2 * signal(u, places))).sum(0)
-            for u in moved
-        ]
-    ).clip(min=1e-300)
+    at_zero = linear_mse(model, naive, parameters, targets, weights, latent=latent)
+    steady = at_zero - moving_part(sites.embedded[:, None])
+    variances = (steady + moving_part(sites.draw(np.random.default_rng(seed), draws))).clip(1e-300)
     variances *= np.maximum(mse, 1e-300) / variances.mean(0)
     covered = 2 * ndtr(normal_half_width(claimed, level) / np.sqrt(variances)) - 1
     return KileError(claimed**2, mse, covered.mean(0))

@@ -11,11 +11,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear, minimize
 
-from crugp.inference.problem import Score
-from crugp.model.geometry import Array, Index
+from crugp.inference.problem import Model, Score
+from crugp.model.geometry import Array
 
-_LONGEST_LOG_STEP = np.array([2.0, 1.0, np.inf])
-_DAMPING = np.diag([0.02, 0.02, 0.0])
+_DAMPING = 0.02  # Added to the information of each logarithm.
 _CLOSE, _DONE = 0.05, 1e-7  # Gains in log likelihood.
 
 
@@ -25,17 +24,19 @@ class Point(NamedTuple):
 
 
 class Search:
-    """A search over the `free` ones of (log τ², log β, σ²ₓ), between `low` and `high`."""
+    """A search over a model's free parameters, some as logarithms, between `low` and `high`."""
 
-    def __init__(self, score: Callable[[Array], Score], low: Array, high: Array, free: Index):
-        self.score, self.low, self.high, self.free = score, low, high, free
+    def __init__(self, score: Callable[[Array], Score], low: Array, high: Array, model: Model):
+        self.score, self.low, self.high, self.free = score, low, high, model.free
+        self.longest = np.array([p.longest_step for p in model.covariance.parameters])
+        self.damping = np.diag(_DAMPING / np.where(model.covariance.is_log, 1, self.longest**2))
 
     def at(self, x: Array) -> Point:
         x = np.where(self.free, np.clip(x, self.low, self.high), x)
         try:
             return Point(x, self.score(x))
         except np.linalg.LinAlgError:
-            return Point(x, Score(-np.inf, np.zeros(3), np.eye(3)))
+            return Point(x, Score(-np.inf, 0 * x, np.eye(len(x))))
 
     def climb(self, point: Point) -> Point:
         """Take scoring steps until the top is close, or they zigzag because the model fits ill."""
@@ -65,7 +66,7 @@ class Search:
 
     def _round_axes(self, point: Point) -> tuple[Array, Array]:
         """The free coordinates' scales, and the Cholesky factor of their scaled information."""
-        information = (point.score.information + _DAMPING)[np.ix_(self.free, self.free)]
+        information = (point.score.information + self.damping)[np.ix_(self.free, self.free)]
         scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
         scaled = information * scale * scale[:, None] + 1e-9 * np.eye(len(scale))
         return scale, np.linalg.cholesky(scaled)
@@ -73,18 +74,18 @@ class Search:
     def _scoring_step(self, point: Point) -> tuple[Array, float]:
         """The best step within bounds if the information is the curvature, and its gain."""
         scale, root = self._round_axes(point)
-        low = np.maximum(self.low - point.x, -_LONGEST_LOG_STEP)[self.free] / scale
-        high = np.minimum(self.high - point.x, _LONGEST_LOG_STEP)[self.free] / scale
-        pull = solve_triangular(root, point.score.gradient[self.free] * scale, lower=True)
-        move = lsq_linear(root.T, pull, (low, high), method="bvls").x
-        step, reached = np.zeros(3), root.T @ move
+        low = np.maximum(self.low - point.x, -self.longest)[self.free] / scale
+        high = np.minimum(self.high - point.x, self.longest)[self.free] / scale
+        aim = solve_triangular(root, point.score.gradient[self.free] * scale, lower=True)
+        move = lsq_linear(root.T, aim, (low, high), method="bvls").x
+        step, reached = np.zeros(len(self.free)), root.T @ move
         step[self.free] = move * scale
-        return step, float(reached @ (pull - reached / 2))
+        return step, float(reached @ (aim - reached / 2))
 
     def _polish(self, start: Point) -> Point:
         scale, root = self._round_axes(start)
         unit_axes = np.linalg.inv(root.T)
-        axes = np.zeros((3, len(scale)))
+        axes = np.zeros((len(self.free), len(scale)))
         axes[self.free] = scale[:, None] * unit_axes
         room = np.concatenate([(start.x - self.low)[self.free], (self.high - start.x)[self.free]])
         room, walls = room / np.tile(scale, 2), np.vstack([unit_axes, -unit_axes])
@@ -100,6 +101,6 @@ class Search:
         options = {"ftol": _DONE, "maxiter": 25}
         minimize(loss, 0 * scale, jac=True, method="SLSQP", constraints=inside, options=options)
         # Rounding leaves a bound a hair away.
-        hair = np.zeros(3)
+        hair = np.zeros(len(self.free))
         hair[self.free] = 1e-7 * scale
         return best._replace(x=np.where(np.abs(best.x - self.low) < hair, self.low, best.x))

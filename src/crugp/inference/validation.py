@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtr, softmax
 
+from crugp.covariance.pairs import Listed
+from crugp.covariance.parameters import Named
 from crugp.inference.kriging import Kriging
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.inference.tiles import tiles
-from crugp.model.correlation import PairCorrelation
 from crugp.model.geometry import Array, Index
 
 _LARGEST_BLOCK = 500
@@ -47,19 +48,19 @@ def cross_validate(kriging: Kriging, blocks: Sequence[Index] | None = None) -> t
     An estimated trend is estimated afresh each time. Also returns the log density of what was
     left out with each value.
     """
-    pull = kriging.solved @ kriging.trend.residual
+    alpha = kriging.solved @ kriging.trend.residual
     solved, to_trend = kriging.solved[:, 1:], kriging.trend_weights
     if blocks is None:
         variance = 1 / (kriging.factor.precision_diagonal() - (solved * to_trend.T).sum(1))
-        errors = Errors(pull * variance, np.sqrt(variance))
+        errors = Errors(alpha * variance, np.sqrt(variance))
         return errors, -errors.scores()["log_score"]
-    error, sd, log_density = np.empty((3, len(pull)))
+    error, sd, log_density = np.empty((3, len(alpha)))
     for rows in blocks:
         precision = kriging.factor.precision_block(rows) - solved[rows] @ to_trend[:, rows]
         spread = np.linalg.inv(precision)
-        error[rows], sd[rows] = spread @ pull[rows], np.sqrt(spread.diagonal())
+        error[rows], sd[rows] = spread @ alpha[rows], np.sqrt(spread.diagonal())
         log_volume = np.linalg.slogdet(2 * np.pi * spread)[1]
-        log_density[rows] = -(log_volume + pull[rows] @ error[rows]) / 2
+        log_density[rows] = -(log_volume + alpha[rows] @ error[rows]) / 2
     return Errors(error, sd), log_density
 
 
@@ -73,21 +74,18 @@ def pool_draws(results: Sequence[tuple[Errors, Array]]) -> Errors:
     return Errors(mean, np.sqrt((weights * (sd**2 + (error - mean) ** 2)).sum(0)))
 
 
-def variogram(model: Model, data: Observations, draws: Sequence[Parameters], edges: Array) -> Array:
+def variogram(model: Model, data: Observations, draws: Sequence[Named], edges: Array) -> Array:
     """Rows, by distance bin, of pair counts and summed distance, semivariance and model value.
 
     The model value is the mean over `draws`: τ² and β trade off, so their means would mislead.
     """
-    sites, size = data.sites, len(data)
+    sites = data.sites
     i, j = _some_pairs(sites.embedded)
     columns = model.columns(data)
     residual = columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0])[0]
-    every = np.arange(size)
-    pairs = PairCorrelation(model.kernel, sites, np.append(i, every), sites, np.append(j, every))
-    fitted = np.zeros(len(i))
+    pairs, fitted = model.covariance.among(Listed(sites, i, j)), np.zeros(len(i))
     for parameters in draws:
-        signal, own = np.split(parameters.tau2 * pairs(parameters.beta), [len(i)])
-        variance = own + (parameters.tau2 - own) / sites.counts + data.noise(parameters)
+        signal, variance = np.split(pairs(parameters), [len(i)])
         fitted += ((variance[i] + variance[j]) / 2 - signal) / len(draws)
     distance = sites.geometry.distance(sites.embedded[i], sites.embedded[j])
     terms = None, distance, (residual[i] - residual[j]) ** 2 / 2

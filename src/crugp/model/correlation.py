@@ -1,17 +1,28 @@
 """The correlation that location errors induce: the paper's k and k*, without τ² or a nugget."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from crugp.model.distances import Rule, distance_rules
-from crugp.model.geometry import Array, Index, Sphere, longitude_gap, norm
+from crugp.model.distances import Rule, cubature_rules, distance_rules
+from crugp.model.geometry import Array, Index, Plane, norm
 from crugp.model.kernels import Kernel, SquaredExponential
-from crugp.model.location_errors import Normal, Placed, Sampled
+from crugp.model.lattice import Lattice, lattice_of
 from crugp.model.sites import Sites
 
 _COMPACT_ABOVE = 3_000_000  # pairs
+_BINS = 2**13
+
+
+class Correlation(Protocol):
+    """Of some pairs of sites, averaged over their location errors, as a function of β."""
+
+    def __call__(self, beta: float) -> Array: ...
+
+    def with_slope(self, beta: float) -> tuple[Array, Array]:
+        """The correlations, and their derivatives with respect to log β."""
 
 
 class PairCorrelation:
@@ -20,7 +31,8 @@ class PairCorrelation:
     def __init__(self, kernel: Kernel, a: Sites, i: Index, b: Sites, j: Index) -> None:
         self.kernel, self.size = kernel, len(i)
         self.rules: list[Rule] | None = None
-        if isinstance(kernel, SquaredExponential) and isinstance(a.law, Normal):
+        is_normal = isinstance(a.geometry, Plane) and a.law.is_normal and b.law.is_normal
+        if is_normal and isinstance(kernel, SquaredExponential):
             self.square = norm(a.points[i] - b.points[j]) ** 2
             self.variance = a.spread[i, 0] ** 2 + b.spread[j, 0] ** 2
             self.dimension = a.points.shape[1]
@@ -41,7 +53,6 @@ class PairCorrelation:
         return value
 
     def with_slope(self, beta: float) -> tuple[Array, Array]:
-        """The correlations, and their derivatives with respect to log β."""
         if self.rules is None:
             return self._closed_form(beta)
         value, slope = np.empty((2, self.size))
@@ -59,17 +70,13 @@ class PairCorrelation:
         return value, -value * (self.dimension / 2 * (1 - keep) + exponent * keep)
 
 
-def _own_share(sites: Sites) -> Array:
-    """How much of a value's variance is a station's with itself, rather than with another's."""
-    return np.zeros(len(sites)) if isinstance(sites.law, Placed) else 1 / sites.counts
-
-
 class CorrelationMatrix:
     """Every pair of `a` and `b`, or of `a` with itself, as a function of β."""
 
     def __init__(self, kernel: Kernel, a: Sites, b: Sites | None = None) -> None:
         self.kernel, self.a, self.b = kernel, a, a if b is None else b
-        self.own = _own_share(a) if b is None else None
+        # How much of a value's variance is a station's with itself, rather than with another's.
+        self.own = 1 / a.counts if b is None else None
 
     def __call__(self, beta: float) -> Array:
         if self._distances is not None:
@@ -92,7 +99,7 @@ class CorrelationMatrix:
     @cached_property
     def _distances(self) -> Array | None:
         """The plain distances, where both ends are known points."""
-        first, second = _known_points(self.a), _known_points(self.b)
+        first, second = self.a.positions, self.b.positions
         if first is None or second is None:
             return None
         return self.kernel.from_chord(cdist(first, second), self.a.geometry)
@@ -101,9 +108,10 @@ class CorrelationMatrix:
     def _classes(self) -> tuple[PairCorrelation, Index]:
         """The distinct pairs, and where each entry of the matrix is among them."""
         a, b = self.a, self.b
-        on_sphere = isinstance(a.geometry, Sphere) and not isinstance(a.law, Sampled)
-        if on_sphere and (lattice := _lattice_classes(self.kernel, a, b)):
-            return lattice
+        if lattice := lattice_of(a.whole, b.whole, most=len(a) * len(b)):
+            return _shared_classes(self.kernel, lattice), lattice.index(a.rows, b.rows)
+        if lattice := Lattice.of(a, b, most=len(a) * len(b) // 2):
+            return PairCorrelation(self.kernel, *lattice.pairs), lattice.index()
         if self.own is None:
             i, j = np.indices((len(a), len(b))).reshape(2, -1)
             index = np.arange(len(i)).reshape(len(a), len(b))
@@ -114,49 +122,22 @@ class CorrelationMatrix:
         return PairCorrelation(self.kernel, a, i, b, j), index
 
 
-def _known_points(sites: Sites) -> Array | None:
-    if sites.is_exact:
-        return sites.embedded
-    if isinstance(sites.law, Placed) and sites.spread.shape[1] == 1:
-        return sites.embedded + sites.spread[:, 0]
-    return None
-
-
-def _lattice_classes(kernel: Kernel, a: Sites, b: Sites) -> tuple[PairCorrelation, Index] | None:
-    """On a grid, a pair's law depends only on its two rows and their gap in longitude."""
-    (rows_a, row_a), (rows_b, row_b) = _rows(a), _rows(b)
-    lons_a, lon_a = np.unique(a.points[:, 0], return_inverse=True)
-    lons_b, lon_b = np.unique(b.points[:, 0], return_inverse=True)
-    enough = len(a) * len(b) / 2
-    if len(rows_a) * len(rows_b) * max(len(lons_a), len(lons_b)) / 2 > enough:
-        return None
-    gaps, gap = np.unique(longitude_gap(lons_a[:, None], lons_b), return_inverse=True)
-    if len(rows_a) * len(rows_b) * len(gaps) > enough:
-        return None
-    first, second = a[rows_a], b[np.repeat(rows_b, len(gaps))]
-    first.points[:, 0], second.points[:, 0] = 0.0, np.tile(gaps, len(rows_b))
-    i, j = np.indices((len(first), len(second))).reshape(2, -1)
-    index = (gap.take(lon_b, axis=1) + row_b * len(gaps)).take(lon_a, axis=0)
-    index += (row_a * len(second))[:, None]
-    return PairCorrelation(kernel, first, i, second, j), index
-
-
-def _rows(sites: Sites) -> tuple[Index, Index]:
-    """One site of each latitude and spread, and which of them each site is like."""
-    kinds = np.column_stack([sites.points[:, 1], sites.spread])
-    _, first, index = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
-    return first, index.ravel()
+@lru_cache(maxsize=16)
+def _shared_classes(kernel: Kernel, lattice: Lattice) -> PairCorrelation:
+    return PairCorrelation(kernel, *lattice.pairs)
 
 
 class ListedCorrelation:
     """Some pairs of `sites` and then each site with itself, in one list, as a function of β."""
 
     def __init__(self, kernel: Kernel, sites: Sites, first: Index, second: Index) -> None:
-        every = np.arange(len(sites), dtype=first.dtype)
+        # A known position's variance needs no rule.
+        self.known = np.ones(len(sites) if sites.positions is not None else 0)
+        every = np.arange(len(sites) - len(self.known), dtype=first.dtype)
         self.pairs = PairCorrelation(
             kernel, sites, np.append(first, every), sites, np.append(second, every)
         )
-        self.own = _own_share(sites)
+        self.own = 1 / sites.counts
 
     def __call__(self, beta: float) -> Array:
         return self._with_variances(self.pairs(beta), 1.0)
@@ -166,6 +147,40 @@ class ListedCorrelation:
         return self._with_variances(value, 1.0), self._with_variances(slope, 0.0)
 
     def _with_variances(self, listed: Array, at_zero: float) -> Array:
-        variances = listed[-len(self.own) :]
+        if self.known.size:
+            return np.concatenate([listed, at_zero * self.known])
+        variances = listed[len(listed) - len(self.own) :]
         variances += self.own * (at_zero - variances)
         return listed
+
+
+class MeanCorrelation:
+    """The variance of a weighted sum of a grid's cell means, per unit of τ², as a function of β."""
+
+    def __init__(self, kernel: Kernel, sites: Sites, law: tuple[Array, Array]) -> None:
+        self.kernel, self.mass = kernel, law[1]
+        self.distances = kernel.from_arc(law[0], sites.geometry)
+
+    def __call__(self, beta: float) -> Array:
+        return self.kernel(self.distances, beta)[None] @ self.mass
+
+    def with_slope(self, beta: float) -> tuple[Array, Array]:
+        value, slope = self.kernel.with_slope(self.distances, beta)
+        return value[None] @ self.mass, slope[None] @ self.mass
+
+
+def distance_law(cells: Sites, weights: Array) -> tuple[Array, Array]:
+    """Distances, and the weight of the pairs of places that far apart in a grid's `cells`."""
+    lattice = Lattice(cells, cells)
+    weight_of, mass = lattice.totals(weights), np.zeros(_BINS + 2)
+    centre = cells.embedded.mean(0)
+    widest = 2 * (norm(cells.embedded - centre) + 3 * cells.law.radius(cells.spread)).max()
+    # Bins are even in the root of distance, and so finest where a kernel falls fastest.
+    step = np.sqrt(cells.geometry.arc(np.array([widest]))[0] + 1e-9) / _BINS
+    for where, nodes, shares in cubature_rules(*lattice.pairs):
+        bins = (np.sqrt(nodes) / step).astype(np.intp).ravel()
+        upper = (nodes.ravel() / step**2 - bins**2) / (2 * bins + 1)
+        pairs = (shares * weight_of[where]).ravel()
+        mass[:-1] += np.bincount(bins, pairs * (1 - upper), _BINS + 1)
+        mass[1:] += np.bincount(bins, pairs * upper, _BINS + 1)
+    return (step * np.arange(_BINS + 2)) ** 2, mass

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crugp.model import quadrature
+from crugp.model import cubature, quadrature
 from crugp.model.geometry import EARTH_RADIUS, Array, Index, Sphere, longitude_gap, norm
-from crugp.model.location_errors import Placed, Sampled
 from crugp.model.sites import Sites
-from crugp.model.stations import station_weights
 
 _PAIRS_IN_CACHE = 8192
 _ONE, _HALVES = np.ones((1, 1)), np.full((2, 1), 0.5)
@@ -37,16 +35,15 @@ class Rule(NamedTuple):
 
 def distance_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
     """Rules that together cover the pairs (a[i], b[j]), with independent errors at each end."""
-    if a.is_exact and b.is_exact:
+    if a.positions is not None and b.positions is not None:
         for part in _parts(len(i), 4 * _PAIRS_IN_CACHE):
-            ends = a.embedded.take(i[part], 0), b.embedded.take(j[part], 0)
+            ends = a.positions.take(i[part], 0), b.positions.take(j[part], 0)
             yield Rule(part, a.geometry.distance(*ends)[None], _ONE)
-    elif isinstance(a.law, Placed):
-        yield from _placed_rules(a, i, b, j)
-    elif isinstance(a.law, Sampled):
+    elif not _have_own_rules(a, b):
+        yield from cubature_rules(a, i, b, j)
+    elif a.law.is_drawn:
         for part in _parts(len(i), 32):
-            ends = _shifted(a, i[part]), _shifted(b, j[part])
-            distances = a.geometry.distance(*ends)
+            distances = a.geometry.distance(a[i[part]].shifted(), b[j[part]].shifted())
             yield Rule(part, *quadrature.gauss_rule(distances, np.ones(distances.shape[1])))
     elif isinstance(a.geometry, Sphere):
         yield from _spherical_rules(a, i, b, j)
@@ -62,18 +59,21 @@ def _parts(total: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
 
 
-def _shifted(sites: Sites, rows: Index) -> Array:
-    return sites.embedded[rows, None] + sites.spread[rows]
+def cubature_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
+    """Rougher rules, which take any two laws and are quick to make."""
+    for nodes in cubature.pair_nodes(a, i, b, j):
+        first, second = nodes.positions()
+        first -= second
+        distances = a.geometry.arc(np.sqrt(np.einsum("knp,knp->np", first, first)))
+        yield Rule(nodes.where, distances, np.full((len(distances), 1), 1 / len(distances)))
 
 
-def _placed_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
-    slots = 1 if b.is_exact else b.spread.shape[1]
-    first, second = station_weights(a.counts), station_weights(b.counts)
-    for part in _parts(len(i), 2048):
-        ends = _shifted(a, i[part])[:, :, None], _shifted(b, j[part])[:, None, :slots]
-        nodes = a.geometry.arc(norm(ends[0] - ends[1]))
-        weights = first[i[part], : nodes.shape[1], None] * second[j[part], None, :slots]
-        yield Rule(part, nodes.reshape(len(nodes), -1).T, weights.reshape(len(nodes), -1).T)
+def _have_own_rules(a: Sites, b: Sites) -> bool:
+    if a.positions is not None:
+        return False
+    if b.is_exact:
+        return a.law.is_drawn or not b.law.is_drawn
+    return a.law == b.law and b.positions is None and a.law.shares_rules(a.spread, b.spread)
 
 
 class _Rice(NamedTuple):
@@ -166,7 +166,7 @@ def _fine_rules(where: Index, a: Sites, b: Sites) -> Rule:
     keys = np.column_stack([a.points[:, 1], a.spread, b.points[:, 1], b.spread, gap])
     rows = keys.view(np.dtype((np.void, keys.strides[0]))).ravel()
     _, distinct, index = np.unique(rows, return_index=True, return_inverse=True)
-    keys, width = keys[distinct], keys.shape[1] // 2
+    keys, width = keys[distinct], 1 + a.spread.shape[1]
     if b.is_exact:
         rules = quadrature.rules_to_points(a.law, keys[:, :width], keys[:, [-1, width]])
     else:

@@ -31,6 +31,16 @@ class Plane:
     def chord(self, arc: Array) -> Array:
         return arc
 
+    def coordinates(self, embedded: Array) -> Array:
+        """The inverse of `embed`."""
+        return embedded
+
+    def direction(self, points: Array, angle: float) -> Array:
+        """Embedded unit vectors, `angle` degrees from the first axis towards the second."""
+        vectors = np.zeros(points.shape)
+        vectors[..., :2] = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+        return vectors
+
 
 @dataclass(frozen=True)
 class Sphere:
@@ -58,6 +68,18 @@ class Sphere:
 
     def chord(self, arc: Array) -> Array:
         return 2 * EARTH_RADIUS * np.sin(arc * (0.5 / EARTH_RADIUS))
+
+    def coordinates(self, embedded: Array) -> Array:
+        x, y, z = np.moveaxis(embedded, -1, 0)
+        return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1))
+
+    def direction(self, points: Array, angle: float) -> Array:
+        """Embedded unit vectors along the surface, `angle` degrees from east towards north."""
+        lon, lat = np.radians(points[..., 0]), np.radians(points[..., 1])
+        east, north = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+        outward = -north * np.sin(lat)
+        x = outward * np.cos(lon) - east * np.sin(lon)
+        return np.stack([x, outward * np.sin(lon) + east * np.cos(lon), north * np.cos(lat)], -1)
 
 
 Geometry = Plane | Sphere

@@ -1,28 +1,52 @@
 """Correlation as a function of distance. The covariance is τ² times it, plus a nugget."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from crugp.model.geometry import Array, Geometry
 
+if TYPE_CHECKING:
+    from crugp.covariance.terms import Part, Sum
+
+_STEP = 1e-5
+
 
 @dataclass(frozen=True)
-class Kernel(ABC):
-    """A function of β·distance**power alone, so one slope serves both β and distance."""
+class Kernel:
+    """A correlation that falls with distance. For one of your own, write `correlation`.
+
+    It is a function of β·distance**power alone, so one slope serves both β and distance. On the
+    sphere the distance is the chord, so the function must be valid in three dimensions.
+
+    >>> class Cauchy(Kernel):
+    ...     def correlation(self, r):
+    ...         return 1 / (1 + r**2)
+    >>> Cauchy()(np.array([0.0, 2.0]), beta=0.5)
+    array([1. , 0.5])
+    """
 
     power: ClassVar[int] = 1
     # Only the exponential is valid at every range with great-circle distance.
     chordal: ClassVar[bool] = True
 
-    @abstractmethod
-    def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
-        """The correlation, and its derivative with respect to log β."""
+    def correlation(self, r: Array) -> Array:
+        """The correlation at each `r`, which is β times the distance. It is 1 at zero."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method correlation(self, r)")
 
     def __call__(self, distance: Array, beta: float) -> Array:
-        return self.with_slope(distance, beta)[0]
+        return self.correlation(beta * (distance if self.power == 1 else distance**self.power))
+
+    def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
+        """The correlation, and its derivative with respect to log β."""
+        above, below = (self(distance, beta * np.exp(step)) for step in (_STEP, -_STEP))
+        return self(distance, beta), (above - below) / (2 * _STEP)
+
+    def __add__(self, other: "Part") -> "Sum":
+        from crugp.covariance.terms import Sum
+
+        return Sum((self,)) + other
 
     def from_chord(self, chord: Array, geometry: Geometry) -> Array:
         """The distance that this kernel takes, given the straight-line one."""
@@ -37,18 +61,22 @@ class Exponential(Kernel):
 
     chordal = False
 
+    def correlation(self, r: Array) -> Array:
+        return np.exp(-r)
+
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
         exponent = distance * -beta
         value = np.exp(exponent)
         exponent *= value
         return value, exponent
 
-    def __call__(self, distance: Array, beta: float) -> Array:
-        return np.exp(distance * -beta)
-
 
 class Matern32(Kernel):
     """(1 + r) exp(−r) with r = √3 βd."""
+
+    def correlation(self, r: Array) -> Array:
+        r = r * 3**0.5
+        return (1 + r) * np.exp(-r)
 
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
         r = distance * (3**0.5 * beta)
@@ -58,6 +86,10 @@ class Matern32(Kernel):
 
 class Matern52(Kernel):
     """(1 + r + r²/3) exp(−r) with r = √5 βd."""
+
+    def correlation(self, r: Array) -> Array:
+        r = r * 5**0.5
+        return (1 + r + r * r / 3) * np.exp(-r)
 
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
         r = distance * (5**0.5 * beta)
@@ -69,6 +101,9 @@ class SquaredExponential(Kernel):
     """exp(−βd²), the kernel of the paper's theory. Its β is per squared unit of distance."""
 
     power = 2
+
+    def correlation(self, r: Array) -> Array:
+        return np.exp(-r)
 
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
         exponent = distance * distance * -beta

@@ -5,10 +5,10 @@ A law holds no data. Each site has a `spread`, whose meaning is the law's; zero 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from crugp.model.geometry import EARTH_RADIUS, Array, Sphere
 
@@ -29,6 +29,9 @@ class Moments(NamedTuple):
 class ErrorLaw(ABC):
     """A displacement written as a function of standard normal `z`, which HMC samples."""
 
+    is_normal: ClassVar[bool] = True  # Its spread is σᵤ.
+    is_drawn: ClassVar[bool] = False  # Its spread is a list of shifts, and it has no density.
+
     @abstractmethod
     def displace(self, points: Array, spread: Array, z: Array, xp: Any = np) -> Array:
         """The embedded position of each displaced point."""
@@ -40,6 +43,22 @@ class ErrorLaw(ABC):
     def reach(self, points: Array, spread: Array) -> Array:
         """Within how many standard deviations of a site its law's departure from normal tells."""
         return np.zeros(len(points))
+
+    def radius(self, spread: Array) -> Array:
+        """The displacement's sd along its widest axis."""
+        return spread[:, 0]
+
+    def quantile(self, shares: Array) -> Array:
+        """Of the displacement along one axis, in standard deviations."""
+        return ndtri(shares)
+
+    def to_normal(self, deviations: Array) -> Array:
+        """The `z` that displaces a point by so many standard deviations."""
+        return deviations
+
+    def shares_rules(self, spread: Array, other: Array) -> bool:
+        """Whether sites of these two spreads are alike enough for long rules to be reused."""
+        return True
 
 
 class Normal(ErrorLaw):
@@ -101,6 +120,8 @@ class LatitudeScaled(ErrorLaw):
 class Cell(ErrorLaw):
     """Uniform over the area of a cell. The spread is its half-width and half-height in degrees."""
 
+    is_normal = False
+
     def displace(self, points: Array, spread: Array, z: Array, xp: Any = np) -> Array:
         if xp is np:
             share = ndtr(z)
@@ -131,16 +152,33 @@ class Cell(ErrorLaw):
     def reach(self, points: Array, spread: Array) -> Array:
         return np.where(spread.any(1), 12.0, 0.0)
 
+    def radius(self, spread: Array) -> Array:
+        # A cap round a pole is 180° wide, but no wider in km than it is high.
+        sides = np.where(spread[:, 0] < 180, spread.max(1), 2 * spread[:, 1])
+        return np.radians(sides) * EARTH_RADIUS / 3**0.5
+
+    def quantile(self, shares: Array) -> Array:
+        return (shares - 0.5) * 12**0.5
+
+    def to_normal(self, deviations: Array) -> Array:
+        return ndtri(np.clip(0.5 + deviations / 12**0.5, 1e-9, 1 - 1e-9))
+
+    def shares_rules(self, spread: Array, other: Array) -> bool:
+        sizes, others = (np.round(each @ [1, 1j], 9) for each in (spread, other))
+        return bool(np.isin(others, np.append(sizes, 0)).all())
+
 
 class Sampled(ErrorLaw):
     """Any law, as joint draws. The spread holds each site's embedded shifts, one row a draw."""
 
+    is_normal, is_drawn = False, True
+
     def displace(self, points: Array, spread: Array, z: Array, xp: Any = np) -> Array:
         raise TypeError("a sampled error law has no density; use KALE, or a built-in law for HMC")
 
-
-class Placed(Sampled):
-    """No error left: each value is a weighted mean over stations at known embedded shifts."""
+    def radius(self, spread: Array) -> Array:
+        # Nothing says that a short rule suits it at any distance.
+        return np.where(spread.any((1, 2)), np.inf, 0.0)
 
 
 def _moments(lon: Array, lat: Array, east: Array, total: Array) -> Moments:

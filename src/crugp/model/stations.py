@@ -9,18 +9,19 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from crugp.model.geometry import Array
-from crugp.model.location_errors import Cell, Placed
-from crugp.model.sites import Sites
+from crugp.model.location_errors import Sampled
+from crugp.model.sites import Group, Sites
 
 _MOST_PLACED = 4
 # At ±0.305 of a side, four points are as far apart on average as two uniform ones.
 _FIXED_Z = ndtri(0.5 + 0.305 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]))
 
 
-def station_weights(counts: Array) -> Array:
+def _station_weights(counts: Array) -> Array:
     """Each point's share of its value, shaped (site, slot), with zero for unused slots."""
     slots, whole = np.arange(_MOST_PLACED + 1), np.round(counts)[:, None]
     moving = whole**-0.5
@@ -33,13 +34,13 @@ class Stations:
 
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
-        weights = station_weights(sites.counts)
+        weights = _station_weights(sites.counts)
         self.owner, self.slot = np.nonzero(weights)
         self.weight = weights[self.owner, self.slot]
         fixed = (np.round(sites.counts)[self.owner] > _MOST_PLACED) & (self.slot > 0)
         self.moving = np.flatnonzero(~fixed & sites.spread[self.owner].any(1))
         self.resting_z = np.zeros((len(self.owner), sites.points.shape[1]))
-        if isinstance(sites.law, Cell):
+        if fixed.any():
             self.resting_z[fixed] = _FIXED_Z[self.slot[fixed] - 1]
 
     @cached_property
@@ -59,6 +60,9 @@ class Stations:
         sites = self.sites
         if not self.moving.size:
             return sites
-        shifts = np.zeros((len(sites), self.slot.max() + 1, sites.embedded.shape[1]))
-        shifts[self.owner, self.slot] = self.positions(z, sd) - sites.embedded[self.owner]
-        return replace(sites, law=Placed(), spread=shifts)
+        shifts = self.positions(z, sd) - sites.embedded[self.owner]
+        stations = Sites(sites.points[self.owner], sites.geometry, Sampled(), shifts[:, None])
+        weights = None
+        if len(stations) > len(sites):
+            weights = csr_array((self.weight, (self.owner, np.arange(len(stations)))))
+        return replace(sites, placed=(Group(stations, weights),))

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from crugp.inference.dense import covariance
+from crugp.covariance.parameters import Parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import Prediction
-from crugp.inference.problem import Model, Observations, Parameters
-from crugp.model.correlation import CorrelationMatrix
+from crugp.inference.problem import Model, Observations
 from crugp.model.geometry import Array
 from crugp.model.kernels import SquaredExponential
 from crugp.model.sites import Sites
@@ -71,6 +70,5 @@ def simulate(seed: int, cell: Cell, replicate: int) -> Replicate:
 
 def draw_field(places: Sites, parameters: Parameters, rng: np.random.Generator) -> Array:
     """The squared-exponential field, with its nugget, at exact places."""
-    correlation = CorrelationMatrix(MODEL.kernel, places)(parameters.beta)
-    matrix = covariance(correlation, Observations(places, np.zeros(len(places))), parameters)
+    matrix = MODEL.covariance.matrix(places, parameters)
     return np.linalg.cholesky(matrix) @ rng.standard_normal(len(places))

@@ -63,7 +63,7 @@ def identification_warning(posterior: Posterior) -> str | None:
             f"exponential, other values of tau2, beta and nugget give the same one. {mend}"
         )
     prior_sd = np.ptp(model.priors["location_variance"]) / np.sqrt(12)
-    ratio = np.sqrt(np.cov(posterior.parameters[:, 3], aweights=posterior.weights)) / prior_sd
+    ratio = np.sqrt(np.cov(posterior.parameters[:, -1], aweights=posterior.weights)) / prior_sd
     if ratio > 0.75:
         return (
             f"location_variance is not identified by these data: its posterior is {ratio:.0%} as "

@@ -1,4 +1,4 @@
-"""Pairs of moving points: their chords, and the push that a pull on each chord gives its ends."""
+"""Pairs of moving points: their chords, and gradients in their ends from those in their gaps."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,9 +17,9 @@ class AllPairs:
     def chords(self, positions: Array, out: Array) -> None:
         _all_chords(positions.T.copy(), out)
 
-    def push(self, positions: Array, strength: Array) -> Array:
-        """Sum, over each point's pairs, of `strength` times the vector from its partner."""
-        return _all_push(positions.T.copy(), strength).T
+    def gradient(self, positions: Array, radial: Array) -> Array:
+        """Sum, over each point's pairs, of `radial` times the vector from its partner."""
+        return _all_gradients(positions.T.copy(), radial).T
 
 
 class ListedPairs:
@@ -30,8 +30,8 @@ class ListedPairs:
     def chords(self, positions: Array, out: Array) -> None:
         _listed_chords(positions, self.first, self.second, out)
 
-    def push(self, positions: Array, strength: Array) -> Array:
-        return _listed_push(positions, self.first, self.second, strength)
+    def gradient(self, positions: Array, radial: Array) -> Array:
+        return _listed_gradients(positions, self.first, self.second, radial)
 
 
 Pairs = AllPairs | ListedPairs
@@ -76,24 +76,24 @@ def _all_chords(axes: Array, out: Array) -> None:
 
 
 @compiled
-def _all_push(axes: Array, strength: Array) -> Array:
-    forces, start = np.zeros(axes.shape), 0
+def _all_gradients(axes: Array, radial: Array) -> Array:
+    gradients, start = np.zeros(axes.shape), 0
     for j in range(axes.shape[1]):
-        column = strength[start : start + axes.shape[1] - j - 1]
+        column = radial[start : start + axes.shape[1] - j - 1]
         for axis in range(len(axes)):
-            here, below, pushed, total = (
+            here, below, partners, total = (
                 axes[axis, j],
                 axes[axis, j + 1 :],
-                forces[axis, j + 1 :],
+                gradients[axis, j + 1 :],
                 0.0,
             )
             for i in range(len(column)):
-                force = column[i] * (below[i] - here)
-                pushed[i] += force
-                total += force
-            forces[axis, j] -= total
+                share = column[i] * (below[i] - here)
+                partners[i] += share
+                total += share
+            gradients[axis, j] -= total
         start += len(column)
-    return forces
+    return gradients
 
 
 @compiled
@@ -106,12 +106,12 @@ def _listed_chords(positions: Array, first: Index, second: Index, out: Array) ->
 
 
 @compiled
-def _listed_push(positions: Array, first: Index, second: Index, strength: Array) -> Array:
-    forces = np.zeros(positions.shape)
+def _listed_gradients(positions: Array, first: Index, second: Index, radial: Array) -> Array:
+    gradients = np.zeros(positions.shape)
     for pair in range(len(first)):
         i, j = first[pair], second[pair]
         for axis in range(positions.shape[1]):
-            force = strength[pair] * (positions[i, axis] - positions[j, axis])
-            forces[i, axis] += force
-            forces[j, axis] -= force
-    return forces
+            share = radial[pair] * (positions[i, axis] - positions[j, axis])
+            gradients[i, axis] += share
+            gradients[j, axis] -= share
+    return gradients

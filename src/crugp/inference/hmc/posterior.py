@@ -1,20 +1,19 @@
 """Draws from the posterior, and the predictions that mix each draw's kriging."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
+from crugp.covariance.parameters import Named
 from crugp.errors import InputError
-from crugp.inference import ranges
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import Prediction, summarise_mixture
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.model.geometry import Array, Index
-from crugp.model.location_errors import Cell, Sampled
+from crugp.model.sites import Sites
 from crugp.model.stations import Stations
 from crugp.progress import progress
 
@@ -27,7 +26,7 @@ _VALUES_AT_ONCE = 8_000_000
 class Chain(NamedTuple):
     """One row a draw, except that `z` keeps only each `every`th where it would be large."""
 
-    parameters: Array  # τ², β, σ²ₓ, and σ²ᵤ if it was sampled.
+    parameters: Array  # The model's, and then σ²ᵤ, which means nothing unless it was sampled.
     z: Array  # Standardised displacements, shaped (draw, moving station, axis).
     every: int
     diverging: Index
@@ -45,22 +44,34 @@ class Chain(NamedTuple):
 
 def check_samplable(model: Model, data: Observations) -> None:
     law = data.sites.law
-    if isinstance(law, Sampled):
+    if law.is_drawn:
         raise InputError("HMC needs a built-in error law; one given by sampling has no density.")
-    if "location_variance" in model.priors and (isinstance(law, Cell) or data.sites.is_exact):
+    if "location_variance" in model.priors and (not law.is_normal or data.sites.is_exact):
         raise InputError(
             "A prior on location_variance needs normal location errors. Choose latitude_scaled "
             "or isotropic, and give location_variance a value above zero to start from."
         )
 
 
-def priors_of(model: Model, data: Observations, fitted: Parameters) -> Array:
-    """The flat ranges of τ², β and σ²ₓ that HMC uses, given the kriging fit."""
-    return ranges.prior_ranges(model, ranges.Scales.of(model, [data]), fitted)
-
-
 class Posterior:
-    """Chains of one model. If sampled with an `inflation`, the draws are importance weighted."""
+    """Chains of one model, joined.
+
+    Parameters
+    ----------
+    model, data
+        As they were sampled.
+    chains
+        From `sample_chain`.
+    inflation
+        As they were sampled. The draws are then weighted back to the true nugget.
+
+    Attributes
+    ----------
+    parameters
+        One row a draw: the model's parameters, as τ², β and σ²ₓ, and then σ²ᵤ.
+    weights
+        Of the draws. They sum to one.
+    """
 
     def __init__(
         self, model: Model, data: Observations, chains: Sequence[Chain], inflation: float = 0.0
@@ -96,27 +107,46 @@ class Posterior:
         """The exact predictor if each of these draws is true."""
         for draw in progress(draws, label):
             sites = self.stations.placed(self.z[draw], self._location_sd(draw))
-            parameters = Parameters(*self.parameters[draw, :3].tolist())
-            yield Kriging(self.model, replace(self.data, sites=sites), parameters)
+            yield Kriging(self.model, Observations.at(sites, self.data.values), self.at(draw))
+
+    def at(self, draw: int) -> Named:
+        """The model's parameters in one `draw`, as a named tuple."""
+        return self.model.covariance.named(self.parameters[draw, :-1])
 
     def predict(
-        self, targets: ArrayLike, level: float = 0.95, *, latent: bool = False
+        self, targets: Sites | ArrayLike, level: float = 0.95, *, latent: bool = False
     ) -> Prediction:
-        """Summarise the mixture of each draw's normal prediction at exact points."""
-        points = self.data.sites.exact(targets).points
-        draws, weights = self.affordable(len(points))
-        nuggets = self.parameters[draws, 2] * (not latent)
-        summaries = []
-        for part in np.array_split(points, len(points) * len(draws) // _VALUES_AT_ONCE + 1):
-            places = self.data.sites.exact(part)
-            means, variances = np.stack([k.moments(places) for k in self.krigings(draws)], axis=1)
-            summaries.append(summarise_mixture(means, variances + nuggets[:, None], weights, level))
-        estimate, sd, lower, upper = np.hstack(summaries)
-        prior = weights @ (self.parameters[draws, 0] + nuggets)
+        """Summarise the mixture of each draw's normal prediction.
+
+        Parameters
+        ----------
+        targets, level, latent
+            As for `Kriging.predict`.
+
+        Returns
+        -------
+        Prediction
+            The `estimate`, `sd`, `lower`, `upper` and `constraint` at each target.
+        """
+        places, covariance = self.data.sites.targets(targets), self.model.covariance
+        draws, weights = self.affordable(len(places))
+        summaries, parts = [], len(places) * len(draws) // _VALUES_AT_ONCE + 1
+        for part in (places[rows] for rows in np.array_split(np.arange(len(places)), parts)):
+            means, variances, priors = np.empty((3, len(draws), len(part)))
+            for k, kriging in enumerate(self.krigings(draws)):
+                nugget = 0.0 if latent else covariance.nugget(part, kriging.parameters)
+                means[k], variances[k] = kriging.moments(part)
+                variances[k] += nugget
+                priors[k] = covariance.variance(part, kriging.parameters) + nugget
+            summaries.append(
+                (*summarise_mixture(means, variances, weights, level), weights @ priors)
+            )
+        estimate, sd, lower, upper, prior = np.hstack(summaries)
         return Prediction(estimate, sd, lower, upper, np.maximum(1 - sd**2 / prior, 0))
 
     def _location_sd(self, draw: int) -> float | None:
-        return self.parameters[draw, 3] ** 0.5 if "location_variance" in self.model.priors else None
+        is_sampled = "location_variance" in self.model.priors
+        return self.parameters[draw, -1] ** 0.5 if is_sampled else None
 
     def _log_weights(self, inflation: float) -> Array:
         from crugp.inference.hmc.likelihood import PlacedLikelihood
@@ -124,10 +154,7 @@ class Posterior:
         wanted, sampled = (PlacedLikelihood(self.model, self.data, k) for k in (0.0, inflation))
         logs = np.empty(len(self.z))
         for draw, z in enumerate(self.z):
-            state = (
-                Parameters(*self.parameters[draw, :3]),
-                self.stations.positions(z, self._location_sd(draw)),
-            )
+            state = self.parameters[draw, :-1], self.stations.positions(z, self._location_sd(draw))
             try:
                 logs[draw] = wanted(*state)[0] - sampled(*state)[0]
             except np.linalg.LinAlgError:

@@ -1,7 +1,8 @@
 """One chain of NumPyro's NUTS."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from threadpoolctl import threadpool_limits
 
+from crugp.covariance.pairs import Listed
+from crugp.covariance.parameters import Named
 from crugp.errors import InputError
 from crugp.inference.fitting import Estimate, fit_parameters
 from crugp.inference.hmc.likelihood import PlacedLikelihood
-from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, check_samplable, priors_of
+from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, check_samplable
 from crugp.inference.hmc.target import Position, Target
-from crugp.inference.problem import Model, Observations, Parameters
-from crugp.model.correlation import PairCorrelation
+from crugp.inference.problem import Model, Observations
+from crugp.inference.ranges import prior_ranges
 from crugp.model.geometry import Array
 from crugp.progress import progress
 
@@ -24,8 +27,21 @@ _DISPERSION = 2.0  # Chains start this many standard deviations apart.
 _KEPT_DISPLACEMENTS = 5_000_000
 _COOLING_DRAWS = 20
 _ACCEPTANCE = 0.85
+_FACTS = 5  # Of a draw, before its parameters: see `step`.
 
 
+@contextmanager
+def on_cpu_in_double() -> Iterator[None]:
+    """The likelihood reads CPU buffers of doubles. The user's own JAX settings stay as they are."""
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise InputError("HMC runs on the CPU. Add cpu to JAX_PLATFORMS, as cuda,cpu.") from None
+    with jax.default_device(cpu), jax.enable_x64(True):
+        yield
+
+
+@on_cpu_in_double()
 def sample_chain(
     model: Model,
     data: Observations,
@@ -38,15 +54,36 @@ def sample_chain(
     max_depth: int = 10,
     label: str = "sample",
 ) -> Chain:
-    """Sample the free parameters and the displacements, with `inflation` added to the nugget.
+    """Run one chain of NUTS over the free parameters and the displacements.
 
-    `estimate` is the kriging fit of the same model, which says where to start and how to step.
     Code is compiled once for each shape of problem.
+
+    Parameters
+    ----------
+    model, data
+        The problem.
+    seed
+        Give each chain its own.
+    warmup, draws
+        How many draws tune the chain, and how many are then kept.
+    estimate
+        The kriging fit of the same model, which says where to start and how to step.
+    inflation
+        Added to the nugget while sampling, to join isolated modes. `Posterior` needs it too.
+    max_depth
+        A draw takes at most 2 to this power steps.
+    label
+        Of the progress bar.
+
+    Returns
+    -------
+    Chain
+        For `Posterior`.
     """
     check_samplable(model, data)
     estimate = estimate or fit_parameters(model, data, standard_errors=False)
     likelihood = PlacedLikelihood(model, data, inflation)
-    ranges = priors_of(model, data, estimate.parameters)
+    ranges = prior_ranges(model, data, estimate.parameters)
     target, centre, covariance = Target.build(model, likelihood, estimate, ranges)
     shape = target.points.shape
     if not (len(centre) or shape[0]):
@@ -80,7 +117,7 @@ def sample_chain(
                 state, summary = step(state, tuner.trial, target)
                 summaries.append(np.asarray(summary))
                 if tune:
-                    tuner.update(acceptance=float(summaries[-1][8]))
+                    tuner.update(acceptance=float(summaries[-1][4]))
                 if draw % every == 0:
                     displacements.append(np.asarray(state.z["z"], np.float32))
                 bar.update()
@@ -94,27 +131,30 @@ def sample_chain(
         # Each half of the warm-up tunes the step size; the first also revises the mass matrix.
         if half := warmup // 2:
             summaries, z = run(half)
-            state = begin(state.z, _revised(covariance, summaries[half // 4 :, 9:], z[half // 4 :]))
+            thetas = summaries[half // 4 :, _FACTS + len(target.fitted) :]
+            state = begin(state.z, _revised(covariance, thetas, z[half // 4 :]))
             run(half)
         every = int(draws * np.prod(shape) // _KEPT_DISPLACEMENTS) + 1
         summaries, z = run(draws, every, tune=False)
-    diverging, steps, energy, log_density = summaries[:, 4:8].T
-    return Chain(
-        summaries[:, :4], z, every, diverging > 0, steps.astype(np.int32), energy, log_density
-    )
+    diverging, steps, energy, log_density = summaries[:, :4].T
+    parameters = summaries[:, _FACTS : _FACTS + len(target.fitted)]
+    return Chain(parameters, z, every, diverging > 0, steps.astype(np.int32), energy, log_density)
 
 
-def _cooling(model: Model, data: Observations, fitted: Parameters, least: float) -> list[float]:
+def _cooling(model: Model, data: Observations, fitted: Named, least: float) -> list[float]:
     """Falling inflations to start with, where a fixed nugget is small beside the location error.
 
     The posterior is then a thin, folded sheet, and a chain dropped on it stays where it lands.
     """
     if "nugget" not in model.fixed or data.sites.is_exact:
         return []
+    sites, covariance = data.sites, model.covariance
     some = np.arange(0, len(data), len(data) // 50 + 1)
-    kept = PairCorrelation(model.kernel, data.sites, some, data.sites, some)(fitted.beta)
-    inflations = fitted.tau2 * (1 - kept.mean()) / 3.0 ** np.arange(1, 8)
-    return inflations[inflations > least + np.median(data.noise(fitted))].tolist()
+    twins = covariance.of_field(Listed(sites, some, some, sites))(fitted)
+    lost = np.mean(covariance.variance(sites[some].exact(), fitted) - twins)
+    noise = np.median(covariance.nugget(sites, fitted) + data.error_variance)
+    inflations = lost / 3.0 ** np.arange(1, 8)
+    return inflations[inflations > least + noise].tolist()
 
 
 class _StepTuner:
@@ -157,7 +197,7 @@ def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
         state = transition(state._replace(adapt_state=adapted), (target,))
         facts = state.diverging, state.num_steps, state.energy, -state.potential_energy
         theta = state.z["theta"]
-        summary = [target.parameters(theta)[0], *facts, state.accept_prob, theta]
+        summary = [*facts, state.accept_prob, target.parameters(theta)[0], theta]
         return state, jax.numpy.hstack(summary)
 
     # The time goes in the callback, so optimising what surrounds it would only delay the start.

@@ -1,8 +1,9 @@
 """The posterior density in the coordinates that NUTS moves in.
 
-The data fix τ²βᵏ far better than either factor, so that product is one coordinate and log β
-another. The nugget keeps its own scale, on which it is near normal. Every coordinate is folded
-smoothly into its prior's range, and the Jacobians keep those priors flat.
+Where a term names a ridge, the data fix a product such as τ²βᵏ far better than either factor, so
+that product is one coordinate and log β another. The nugget keeps its own scale, on which it is
+near normal. Every coordinate is folded smoothly into its prior's range, and the Jacobians keep
+those priors flat.
 """
 
 from dataclasses import dataclass
@@ -17,11 +18,9 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from crugp.inference.fitting import Estimate
 from crugp.inference.hmc.likelihood import PlacedLikelihood
-from crugp.inference.problem import Model, Parameters
+from crugp.inference.problem import Model
 from crugp.model.geometry import Array
 from crugp.model.location_errors import ErrorLaw
-
-jax.config.update("jax_enable_x64", True)
 
 # A fold's corner is this many posterior standard deviations wide.
 _SOFTNESS = 0.7
@@ -37,19 +36,21 @@ class Structure:
     """What compiled code depends on, besides shapes."""
 
     law: ErrorLaw
-    free: tuple[bool, ...]  # τ², β, σ²ₓ, σ²ᵤ
+    free: tuple[bool, ...]
+    is_log: tuple[bool, ...]
+    ridges: tuple[tuple[int, int], ...]
 
 
 class Target(NamedTuple):
-    """Everything about one posterior, as JAX takes it. Four-vectors are τ², β, σ²ₓ and σ²ᵤ."""
+    """One posterior, as JAX takes it. Vectors run over the model's parameters, and then σ²ᵤ."""
 
     structure: Structure
     handle: int
     points: Array  # Of the moving stations, like `spread`.
     spread: Array
     fitted: Array
-    limits: Array  # Rows of (low, high), as logarithms but for the nugget's.
-    ridge: float
+    limits: Array  # Rows of (low, high), as logarithms where those are sampled.
+    powers: Array  # Of each ridge's second parameter, in its product.
     units: Array  # Of the coordinates.
 
     @classmethod
@@ -57,60 +58,62 @@ class Target(NamedTuple):
         cls, model: Model, likelihood: PlacedLikelihood, estimate: Estimate, ranges: Array
     ) -> tuple[Self, Array, Array]:
         """The target, with a centre and a covariance for `theta` from the kriging fit."""
-        stations, (tau2, beta, nugget) = likelihood.stations, estimate.parameters
+        stations, names = likelihood.stations, model.covariance.names
         sites = stations.sites[stations.owner[stations.moving]]
         free = np.append(model.free, "location_variance" in model.priors)
+        is_log = np.append(model.covariance.is_log, True)
         low, high = model.priors.get("location_variance", (1.0, 2.0))
-        limits = np.vstack([np.log(ranges[:2]), ranges[2], np.log([max(low, 1e-12 * high), high])])
+        limits = np.vstack([ranges, [max(low, 1e-12 * high), high]])
+        fitted = np.append(estimate.parameters, (low + high) / 2)
+        centre = np.log(fitted, out=fitted.copy(), where=is_log)
+        limits[is_log] = np.log(limits[is_log])
         # The priors' widths keep the information finite where the data say nothing.
-        information = np.diag([0.25, 0.25, 12 / np.ptp(limits[2]) ** 2, 1.0])
-        information[:3, :3] += estimate.information
-        slope = information[0, 1] / information[0, 0]
-        ridge = float(np.clip(slope, 0.25, 6)) if free[:2].all() else 0.0
-        back = np.eye(4)
-        back[0, 1] = -ridge
+        information = np.diag(np.where(is_log, 0.25, 12 / np.ptp(limits, axis=1) ** 2))
+        information[-1, -1] = 1.0
+        information[:-1, :-1] += estimate.information
+        named = (ridge for term in model.covariance.terms for ridge in term.ridges())
+        ridges = [(names.index(first), names.index(second)) for first, second in named]
+        ridges = [ridge for ridge in ridges if free[list(ridge)].all()]
+        powers = np.clip([information[i, j] / information[i, i] for i, j in ridges], 0.25, 6)
+        back = np.eye(len(free))
+        for (i, j), power in zip(ridges, powers, strict=True):
+            back[i, j] = -power
+            centre[i] += power * centre[j]
         information = (back.T @ information @ back)[np.ix_(free, free)]
         scale = information.diagonal() ** -0.5
         spread = np.linalg.inv(information * scale * scale[:, None])
-        units = np.ones(4)
+        units = np.ones(len(free))
         units[free] = _SOFTNESS * scale * np.sqrt(spread.diagonal())
-        fitted = np.array([tau2, beta, nugget, (low + high) / 2])
-        centre = np.array([np.log(tau2 * beta**ridge), np.log(beta), nugget, np.log(fitted[3])])
         _LIKELIHOODS[id(likelihood)] = likelihood
-        structure = Structure(sites.law, tuple(free.tolist()))
+        structure = Structure(sites.law, tuple(free.tolist()), tuple(is_log.tolist()), (*ridges,))
         target = cls(
-            structure, id(likelihood), sites.points, sites.spread, fitted, limits, ridge, units
+            structure, id(likelihood), sites.points, sites.spread, fitted, limits, powers, units
         )
         ratio = scale / units[free]
         return target, (centre / units)[free], spread * ratio * ratio[:, None]
 
     def parameters(self, theta: Any) -> tuple[Any, Any]:
-        """The four parameters at these coordinates, and the log Jacobian."""
-        free, limits, ridge = self.structure.free, self.limits, self.ridge
-        coordinates = iter(theta)
+        """The parameters at these coordinates, and the log Jacobian."""
+        structure, limits = self.structure, self.limits
+        coordinates = dict(zip(np.flatnonzero(structure.free).tolist(), theta, strict=True))
         values, log_jacobian = list(self.fitted), 0.0
 
         def fold(which: int, low: Any, high: Any) -> Any:
             nonlocal log_jacobian
-            value, log_slope = _fold(next(coordinates), low, high, self.units[which])
+            value, log_slope = _fold(coordinates.pop(which), low, high, self.units[which])
             log_jacobian += log_slope
             return value
 
-        logs = {}
-        if free[0] and free[1]:
-            product = fold(0, *(limits[0] + ridge * limits[1]))
-            low, high = (product - limits[0, ::-1]) / ridge
-            logs[1] = fold(1, jnp.maximum(low, limits[1, 0]), jnp.minimum(high, limits[1, 1]))
-            logs[0] = product - ridge * logs[1]
-        else:
-            logs = {which: fold(which, *limits[which]) for which in (0, 1) if free[which]}
-        if free[2]:
-            values[2] = fold(2, *limits[2])
-        if free[3]:
-            logs[3] = fold(3, *limits[3])
-        for which, log_value in logs.items():
-            values[which] = jnp.exp(log_value)
-            log_jacobian += log_value
+        folded = {}
+        for (i, j), power in zip(structure.ridges, self.powers, strict=True):
+            product = fold(i, *(limits[i] + power * limits[j]))
+            low, high = (product - limits[i, ::-1]) / power
+            folded[j] = fold(j, jnp.maximum(low, limits[j, 0]), jnp.minimum(high, limits[j, 1]))
+            folded[i] = product - power * folded[j]
+        folded |= {which: fold(which, *limits[which]) for which in list(coordinates)}
+        for which, value in folded.items():
+            values[which] = jnp.exp(value) if structure.is_log[which] else value
+            log_jacobian += value if structure.is_log[which] else 0.0
         return jnp.stack(values), log_jacobian
 
     def potential(self, position: Position) -> Any:
@@ -118,10 +121,10 @@ class Target(NamedTuple):
         values, log_jacobian = self.parameters(position["theta"])
         z = position["z"]
         spread: Any = self.spread
-        if self.structure.free[3]:
-            spread = jnp.full_like(spread, jnp.sqrt(values[3]))
+        if self.structure.free[-1]:
+            spread = jnp.full_like(spread, jnp.sqrt(values[-1]))
         moved = self.structure.law.displace(self.points, spread, z, jnp)
-        return (z * z).sum() / 2 - log_jacobian - _log_likelihood(self.handle, values[:3], moved)
+        return (z * z).sum() / 2 - log_jacobian - _log_likelihood(self.handle, values[:-1], moved)
 
 
 def _fold(coordinate: Any, low: Any, high: Any, unit: Any) -> tuple[Any, Any]:
@@ -140,17 +143,15 @@ def _on_host(_: Any, outputs: Any, handle: Any, parameters: Any, moved: Any) -> 
     positions[stations.moving] = np.asarray(moved)
     try:
         with np.errstate(all="ignore"):
-            value[()], by_parameters[:], forces = likelihood(
-                Parameters(*np.asarray(parameters)), positions
-            )
-        by_moved[:] = forces[stations.moving]
+            value[()], by_parameters[:], by_position = likelihood(np.asarray(parameters), positions)
+        by_moved[:] = by_position[stations.moving]
     except np.linalg.LinAlgError:
         # NUTS rejects the step and counts it as divergent.
         value[()], by_parameters[:], by_moved[:] = -np.inf, 0.0, 0.0
 
 
 def _with_gradients(handle: Any, parameters: Any, moved: Any) -> tuple[Any, tuple[Any, Any]]:
-    shapes = map(partial(jax.ShapeDtypeStruct, dtype=float), [(), (3,), moved.shape])
+    shapes = map(partial(jax.ShapeDtypeStruct, dtype=float), [(), parameters.shape, moved.shape])
     value, *gradients = buffer_callback(_on_host, tuple(shapes))(handle, parameters, moved)
     return value, tuple(gradients)
 
@@ -160,4 +161,4 @@ def _log_likelihood(handle: Any, parameters: Any, moved: Any) -> Any:
     return _with_gradients(handle, parameters, moved)[0]
 
 
-_log_likelihood.defvjp(_with_gradients, lambda kept, pull: (None, pull * kept[0], pull * kept[1]))
+_log_likelihood.defvjp(_with_gradients, lambda kept, by: (None, by * kept[0], by * kept[1]))

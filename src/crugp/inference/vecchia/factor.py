@@ -7,13 +7,14 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from crugp.covariance.pairs import Listed
+from crugp.covariance.parameters import Named
 from crugp.inference.compiled import compiled
 from crugp.inference.dense import DenseFactor
-from crugp.inference.problem import Model, Observations, Parameters
+from crugp.inference.problem import Model, Observations
 from crugp.inference.tiles import halve, tiles
 from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
 from crugp.inference.vecchia.pattern import Pattern
-from crugp.model.correlation import ListedCorrelation
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
@@ -25,7 +26,7 @@ _THINNING = 6
 class VecchiaFactor:
     """W with K⁻¹ ≈ WᵀW. Row i has the entries `weights[i]` in the columns `sets[i]`."""
 
-    def __init__(self, model: Model, data: Observations, parameters: Parameters) -> None:
+    def __init__(self, model: Model, data: Observations, parameters: Named) -> None:
         self.model, self.data, self.parameters = model, data, parameters
         embedded = data.sites.embedded
         self.order = maxmin_order(embedded)
@@ -104,13 +105,10 @@ class VecchiaFactor:
         involved = np.flatnonzero(np.bincount(sets[sets >= 0]))
         renumbered = np.full(len(self.data) + 1, -1, np.int32)
         renumbered[involved] = np.arange(len(involved))
-        data, pattern = self.data[involved], Pattern(renumbered[sets], len(involved))
-        correlation = ListedCorrelation(
-            self.model.kernel, data.sites, pattern.first, pattern.second
-        )
-        signal = self.parameters.tau2 * correlation(self.parameters.beta)
-        variances = signal[-len(data) :] + data.noise(self.parameters)
-        return np.hstack([b.whitener for b in pattern.blocks(signal[: -len(data)], variances)]).T
+        pattern = Pattern(renumbered[sets], len(involved))
+        pairs = Listed(self.data.sites[involved], pattern.first, pattern.second)
+        entries = self.model.covariance.among(pairs)(self.parameters)
+        return np.hstack([block.whitener for block in pattern.blocks(entries)]).T
 
 
 @compiled

@@ -38,8 +38,8 @@ class Pattern:
         self.first, self.second, self.slots = _number_pairs(sets, places.indptr, places.data)
         self.members = [sets[k : k + _LANES].T.copy() for k in range(0, len(sets), _LANES)]
 
-    def blocks(self, pairs: Array, variances: Array) -> Iterator[Block]:
-        values = np.concatenate([pairs, variances, PADDING])
+    def blocks(self, entries: Array) -> Iterator[Block]:
+        values = np.concatenate([entries, PADDING])
         for members, slots in zip(self.members, self.slots, strict=True):
             slots = np.ascontiguousarray(slots[:, : members.shape[1]])
             factor = batched.gather(values, slots)

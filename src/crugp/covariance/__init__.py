@@ -1,0 +1,1 @@
+"""The covariance: a sum of terms that own their parameters. It is all that inference calls."""

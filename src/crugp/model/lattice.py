@@ -1,0 +1,83 @@
+"""On a grid, a pair's law depends only on its two rows and their gap in longitude."""
+
+from functools import cached_property, lru_cache
+from typing import Self
+
+import numpy as np
+
+from crugp.model.geometry import Array, Index, Sphere, longitude_gap
+from crugp.model.sites import Fingerprinted, Sites
+
+_EVERY = slice(None)
+
+
+class _Axes:
+    """One site of each latitude and spread, the distinct longitudes, and where each site is."""
+
+    def __init__(self, sites: Sites) -> None:
+        kinds = np.column_stack([sites.points[:, 1], sites.spread])
+        _, self.rows, row = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        self.row = row.ravel()
+        self.lons, self.lon = np.unique(sites.points[:, 0], return_inverse=True)
+
+
+class Lattice:
+    """The classes of the pairs of sites `a` and `b`."""
+
+    def __init__(self, a: Sites, b: Sites) -> None:
+        self.a, self.b, self.first, self.second = a, b, _Axes(a), _Axes(b)
+
+    @classmethod
+    def of(cls, a: Sites, b: Sites, most: int) -> Self | None:
+        """The lattice, if the sites lie on one that has at most so many classes."""
+        is_regular = isinstance(a.geometry, Sphere) and not (a.law.is_drawn or b.law.is_drawn)
+        return lattice if is_regular and (lattice := cls(a, b)).is_within(most) else None
+
+    def is_within(self, most: int) -> bool:
+        rows = len(self.first.rows) * len(self.second.rows)
+        fewest_gaps = max(len(self.first.lons), len(self.second.lons)) / 2
+        return rows * fewest_gaps <= most and rows * len(self._gaps[0]) <= most
+
+    @property
+    def pairs(self) -> tuple[Sites, Index, Sites, Index]:
+        """One pair of each class."""
+        gaps, rows = self._gaps[0], self.second.rows
+        first, second = self.a[self.first.rows], self.b[np.repeat(rows, len(gaps))]
+        first.points[:, 0], second.points[:, 0] = 0.0, np.tile(gaps, len(rows))
+        i, j = np.indices((len(first), len(second))).reshape(2, -1)
+        return first, i, second, j
+
+    def index(self, of_a: Index | slice = _EVERY, of_b: Index | slice = _EVERY) -> Index:
+        """The class of each pair of these sites, as a matrix."""
+        (gaps, gap), first, second = self._gaps, self.first, self.second
+        index = gap.take(second.lon[of_b], axis=1) + second.row[of_b] * len(gaps)
+        index = index.take(first.lon[of_a], axis=0)
+        index += (first.row[of_a] * len(second.rows) * len(gaps))[:, None]
+        return index
+
+    def totals(self, weights: Array) -> Array:
+        """The sum over each class of the product of its ends' weights, where `a` is `b`."""
+        (gaps, gap), axes = self._gaps, self.first
+        table = np.zeros((len(axes.rows), len(axes.lons)))
+        np.add.at(table, (axes.row, axes.lon), weights)
+        totals = np.empty((len(table), len(table), len(gaps)))
+        for which in range(len(gaps)):
+            west, east = np.nonzero(gap == which)
+            totals[..., which] = table[:, west] @ table[:, east].T
+        return totals.ravel()
+
+    @cached_property
+    def _gaps(self) -> tuple[Array, Index]:
+        gaps = longitude_gap(self.first.lons[:, None], self.second.lons)
+        return np.unique(gaps, return_inverse=True)
+
+
+def lattice_of(a: Fingerprinted | None, b: Fingerprinted | None, most: int) -> Lattice | None:
+    """The lattice of two parents, which every step of a series shares."""
+    lattice = _shared_lattice(a, b) if a and b else None
+    return lattice if lattice and lattice.is_within(most) else None
+
+
+@lru_cache(maxsize=16)
+def _shared_lattice(a: Fingerprinted, b: Fingerprinted) -> Lattice | None:
+    return Lattice.of(a.sites, b.sites, most=2**21)
