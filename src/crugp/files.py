@@ -4,7 +4,7 @@ import hashlib
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -36,6 +36,16 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: its folder is read-only. Choose another place.")
+
+
+def user_cache() -> Path | None:
+    """The user's folder for caches, unless nothing can be written there, as in some containers."""
+    with suppress(OSError, RuntimeError):  # The user may have no home at all.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    return None
 
 
 def sha256(path: Path) -> str:

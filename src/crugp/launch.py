@@ -1,6 +1,7 @@
 """Starting the bundled workflow from an installed package."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from typing import Any
 from crugp.config.workflow import load_config, merge, read_config
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.errors import InputError
-from crugp.files import bundled
+from crugp.files import bundled, user_cache
 
 _TARGETS = ("all", "paper", "simulation", "theory")
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
@@ -38,12 +39,20 @@ def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int
         command += ["--snakefile", str(bundled("Snakefile"))]
         command += ["--workflow-profile", str(bundled("workflow/profiles/default"))]
         command += ["--cores", str(cores)]
-        with subprocess.Popen([*command, *arguments]) as snakemake:
+        with subprocess.Popen([*command, *arguments], env=_environment()) as snakemake:
             try:
                 return snakemake.wait()
             except KeyboardInterrupt:
                 snakemake.wait()
                 raise
+
+
+def _environment() -> dict[str, str]:
+    """Snakemake cannot start without a cache, so one goes in this folder if need be."""
+    if user_cache():
+        return dict(os.environ)
+    cache = str(Path(".snakemake/cache").absolute())
+    return {"MPLCONFIGDIR": f"{cache}/matplotlib"} | dict(os.environ) | {"XDG_CACHE_HOME": cache}
 
 
 def _split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:

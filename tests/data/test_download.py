@@ -19,7 +19,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from crugp.cli import main
-from crugp.data.fetch import transfer
+from crugp.data.fetch import checksums, transfer
 from crugp.data.fetch.catalogue import CATALOGUE
 from crugp.data.fetch.credentials import hide_credentials, masked, revealed
 from crugp.data.fetch.download import cache_path, fetch, local_files
@@ -256,6 +256,8 @@ def test_an_address_without_credentials_is_left_alone(url):
 
 
 def test_the_workflow_keeps_a_copy_and_replaces_a_deleted_one(server):
+    Path(".cache").touch()  # It runs without the user's cache too.
+
     def run(*options):
         command = [sys.executable, "-m", "crugp", "run", "mine.yaml", "-c1", *options]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -284,6 +286,16 @@ def test_cache_paths_are_safe_and_distinct():
     assert len(paths) == len(tails)
     assert {path.parent for path in paths} == {Path("data/raw")}
     assert not any(sign in path.name for path in paths for sign in "{} ?")
+
+
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_a_large_checksum_is_remembered_where_it_can_be(monkeypatch, is_writable):
+    monkeypatch.setattr(checksums, "_QUICK_BYTES", 0)
+    if not is_writable:
+        Path(".cache").touch()
+    Path("a.csv").write_bytes(TABLE)
+    assert checksums.checksum([Path("a.csv")]) == hashlib.sha256(TABLE).hexdigest()
+    assert Path(".cache/crugp").is_dir() == is_writable
 
 
 def test_local_files():

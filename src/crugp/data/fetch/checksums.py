@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from crugp.errors import InputError
-from crugp.files import atomic, sha256
+from crugp.files import atomic, sha256, user_cache
 from crugp.progress import progress
 
 log = logging.getLogger(__name__)
@@ -28,8 +28,7 @@ def checksum(paths: list[Path]) -> str:
 def _remembered_sha256(path: Path) -> str:
     status = path.stat()
     identity = f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    if not cache.is_absolute():  # A container's user may have no home at all.
+    if (cache := user_cache()) is None:
         return sha256(path)
     note = cache / "crugp" / "sha256" / hashlib.sha256(os.fsencode(identity)).hexdigest()
     with suppress(OSError):
@@ -37,6 +36,6 @@ def _remembered_sha256(path: Path) -> str:
     if status.st_size > 10**9:
         log.info("Taking the SHA-256 of %s, once for as long as it is unchanged.", path)
     digest = sha256(path)
-    with suppress(OSError, InputError), atomic(note) as scratch:  # a read-only home only costs time
+    with suppress(OSError, InputError), atomic(note) as scratch:  # a full disk only costs time
         scratch.write_text(digest, encoding="ascii")
     return digest

@@ -1,0 +1,66 @@
+"""The files, config and program of each release still work."""
+
+import json
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import crugp
+from crugp.output.figures.draw import draw_all
+from crugp.output.report import write_report
+
+METHODS = ["kile", "kale", "hmc"]
+# Fits agree as far as the optimiser converges.
+CLOSE = {"rtol": 1e-4, "atol": 1e-5}
+
+
+@pytest.fixture(params=["0.1.0"])
+def release(request):
+    return Path(__file__).parent / request.param
+
+
+def test_its_files_open_whole_and_can_be_read_as_a_source(release):
+    for path in (release / "written").glob("*.nc"):
+        with xr.open_datatree(path) as tree:
+            assert tree.load().attrs["crugp_format"] == 1
+    written = xr.load_dataset(release / "written/kale.nc")
+    read = crugp.fit(release / "written/kale.nc", "kile", variable="estimate").observations
+    assert_allclose(read.observed, written.estimate)
+
+
+def test_its_results_are_drawn_and_reported(release, tmp_path):
+    folder = shutil.copytree(release / "written", tmp_path / "mine")
+    drawn = {path.stem for path in draw_all(folder, METHODS)}
+    assert {"data", "kriging", "hmc", "posterior", "area_means", "calibration"} <= drawn
+    page = write_report(folder, METHODS).read_text(encoding="utf-8")
+    for words in ("0.133", "Not converged", "matern32", "data:image/"):
+        assert words in page
+
+
+def test_its_config_runs_in_its_own_results_folder_and_gives_its_numbers(release, tmp_path):
+    made = shutil.copytree(release / "written", tmp_path / "results/mine") / "kale.nc"
+    shutil.copy(release / "source.nc", tmp_path)
+    before = made.stat().st_mtime_ns
+    command = ["crugp", "run", release / "config.yaml", "results/mine/kale.nc", "--cores", "1"]
+    subprocess.run([sys.executable, "-m", *command], cwd=tmp_path, check=True)
+    assert made.stat().st_mtime_ns != before
+    new, old = xr.load_dataset(made), xr.load_dataset(release / "written/kale.nc")
+    assert set(old.attrs) <= set(new.attrs)
+    for name, variable in old.variables.items():
+        assert (new[name].dims, new[name].shape) == (variable.dims, variable.shape)
+    for name in ("observed", "estimate", "sd", "lower", "upper", "tau2", "beta", "nugget"):
+        assert_allclose(new[name], old[name], rtol=CLOSE["rtol"], atol=1e-5 * (name != "beta"))
+
+
+def test_its_program_gives_its_numbers(release, capsys):
+    runpy.run_path(str(release / "program.py"))
+    found = json.loads(capsys.readouterr().out)
+    for name, values in json.loads((release / "numbers.json").read_text()).items():
+        tolerance = CLOSE | ({"atol": 0} if "parameters" in name else {})
+        assert_allclose(found[name], values, err_msg=name, **tolerance)
