@@ -1,19 +1,35 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+OLDEST ?= build/oldest
+PIP := -m pip install --quiet
+# connection_pool has no wheel anywhere, and needs no compiler.
+PINNED := --constraint constraints.txt --only-binary :all: --no-binary connection_pool
+UNPINNED := crugp: the pinned versions do not install here, most likely for lack of wheels. \
+	Trying the ranges in pyproject.toml, which are less tested.
+install = $(BIN)/python $(PIP) $(PINNED) --editable $(1) \
+	|| { echo '$(UNPINNED)' >&2; $(BIN)/python $(PIP) --prefer-binary --editable $(1); }
+# Test workers share the cores, so BLAS threads would only wait for one another.
+PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
+pytest = OPENBLAS_NUM_THREADS=1 $(1)/pytest $(PYTEST_FLAGS)
 
-.PHONY: run test benchmark
+.PHONY: run test test-oldest benchmark
 
 run: .venv/.installed
 	$(BIN)/snakemake --cores all
 
-# Test workers share the cores, so BLAS threads would only wait for one another.
 test: .venv/.installed-test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(call pytest,$(BIN))
+
+# Every dependency at its lower bound. Their wheels are for the oldest Python that crugp allows.
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/python $(PIP) --prefer-binary --constraint $(OLDEST)/oldest.txt --editable '.[test]'
+	$(call pytest,$(OLDEST)/bin)
 
 benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks $(ROWS)
@@ -23,9 +39,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+	@echo Installing into .venv
+	@$(call install,.)
 	touch $@
 
 .venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[$*]'
+	@echo Installing into .venv
+	@$(call install,'.[$*]')
 	touch $@ .venv/.installed
