@@ -52,7 +52,8 @@ def _environment() -> dict[str, str]:
     if user_cache():
         return dict(os.environ)
     cache = str(Path(".snakemake/cache").absolute())
-    return {"MPLCONFIGDIR": f"{cache}/matplotlib"} | dict(os.environ) | {"XDG_CACHE_HOME": cache}
+    unless_set = {"HOME": cache, "MPLCONFIGDIR": f"{cache}/matplotlib"}
+    return unless_set | dict(os.environ) | {"XDG_CACHE_HOME": cache}
 
 
 def _split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:
