@@ -39,7 +39,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         log.info("%s is not UTF-8; reading it as Windows-1252.", path.name)
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file, or is damaged. Save it again as UTF-8.")
+        line = _tidy(text[: text.index("\0")]).count("\n") + 1
+        raise InputError(
+            f"{path} is not a text file, or is damaged: line {line} has a NUL byte. Save it again "
+            "as UTF-8."
+        )
     return _tidy(text)
 
 

@@ -60,7 +60,7 @@ def test_other_kinds_are_named(read, kind):
 
 def test_folders_and_groups_are_named(read, field):
     for folder, files in {
-        "Zarr": {".zgroup": b"{}", "0.0": b"\1"},
+        "Zarr": {".zgroup": b"{}", "0.0": b"\1\2"},
         "shapefile": {"a.prj": b"GEOGCS[]", "a.dbf": b"\3\0", "a.shp": b"\0\0\x27\x0a"},
     }.items():
         Path("in", folder).mkdir(parents=True)

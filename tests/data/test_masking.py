@@ -95,6 +95,7 @@ def with_extras(read, name, extras):
         ("t2m", [1e4]),
         ("t2m", [-1e5, 5555.5]),
         ("t2m", [999.9]),
+        ("t2m", [99.99]),
         ("anomaly", [99.9]),
         ("anomaly", [-100, 100]),
         ("anomaly", [-77.7]),

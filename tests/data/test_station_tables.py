@@ -62,6 +62,16 @@ def test_rows_that_nothing_dates_are_not_pooled(read, table):
     assert_array_equal(chosen["observed"][0], VALUES[:, 3])
 
 
+def test_named_stations_may_share_a_place(read):
+    frame = pd.DataFrame({"station": list("abcdefgh"), "lon": 2.5, "lat": 2.5, "v": MEANS})
+    assert read(frame)["observed"].size == 8
+
+
+def test_years_under_any_heading(read, table):
+    annual = table.assign(vuosi=table.pop("date").dt.year).groupby(["station", "vuosi"]).mean()
+    assert_allclose(read(annual)["observed"][0], MEANS)
+
+
 def test_a_few_rows_at_each_place_are_pooled_with_a_warning(read, table, caplog):
     pairs = table[table.pop("date") < "2020-03"].assign(run=["old", "new"] * 8)
     assert read(pairs)["observed"].size == 16
@@ -77,6 +87,14 @@ def test_a_station_that_moves_keeps_its_record(read, table, caplog):
     assert "3 stations move, by up to 5.6 km" in caplog.text
     assert read(table.drop(columns="station"))["observed"].size == 5
     assert "55% of the stations with data are left out" in caplog.text
+
+
+def test_moves_under_any_heading_and_with_an_overlap(read, table):
+    table.loc[18:23, "lon"] += 0.02
+    named = table.assign(country="X", poste="P" + table["station"].astype(str))
+    overlapping = pd.concat([table, table[18:19].assign(lon=0.0)])
+    for source in (named.drop(columns="station"), overlapping):
+        assert_allclose(read(source)["observed"][0], MEANS)
 
 
 @pytest.mark.parametrize("step", [0.001, 1])
@@ -168,6 +186,13 @@ def cf_stations(layout):
         days[0, :5] = np.nan
         dims = ("station", "obs")
         return xr.Dataset({"v": (dims, VALUES), "time": (dims, days, units)}, places)
+    if layout == "stamped at the end":
+        edges = (pd.date_range("2020-01", periods=25, freq="MS") - MONTHS[0]).days.to_numpy(float)
+        bounds, dims = np.tile(np.c_[edges[:-1], edges[1:]], (8, 1, 1)), ("station", "obs")
+        time = dims, bounds[..., 1], units | {"bounds": "span"}
+        return xr.Dataset(
+            {"v": (dims, VALUES), "time": time, "span": ((*dims, "n"), bounds)}, places
+        )
     links = {
         "contiguous": ("station", [24] * 8, {"sample_dimension": "obs"}),
         "indexed": ("obs", np.arange(8).repeat(24), {"instance_dimension": "station"}),
@@ -176,9 +201,9 @@ def cf_stations(layout):
     return xr.Dataset(samples | {"link": links[layout]}, places)
 
 
-@pytest.mark.parametrize("layout", ["padded", "contiguous", "indexed"])
+@pytest.mark.parametrize("layout", ["padded", "stamped at the end", "contiguous", "indexed"])
 def test_cf_stations_with_their_own_dates(read, layout):
-    cf_stations(layout).transpose("obs", "station").to_netcdf("f.nc")
+    cf_stations(layout).transpose("obs", "station", ...).to_netcdf("f.nc")
     for source in ("f.nc", xr.load_dataset("f.nc")):
         result = read(source)
         assert_allclose(result["observed"][0], MEANS)

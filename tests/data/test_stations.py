@@ -54,6 +54,14 @@ def test_cell_means_and_counts(folder, read, caplog, packing):
         assert note in caplog.text
 
 
+def test_repeats_among_station_files(folder, read, caplog):
+    expected = read(folder, **JULY)
+    shutil.copy("stations/01/0", "stations/copy")
+    Path("stations/twice").write_text(station(0, 0, 11) + f"2000{' 12.0' * 12}\n", "latin-1")
+    xr.testing.assert_equal(read(folder, **JULY), expected)
+    assert "1 repeating another, 1 with a year given twice" in caplog.text
+
+
 def test_other_cells_and_ungridded_stations(folder, read):
     result = read(folder, grid=2, region="-6,0,50,54", **JULY)
     assert_array_equal(result["observed"][0], [[2, np.nan, np.nan], [np.nan, 1, np.nan]])

@@ -22,6 +22,7 @@ FORMS = {
     "unmarked UTF-16": PLAIN.encode("utf-16-be"),
     "code page": PLAIN.encode("cp1252"),
     "Windows": PLAIN.replace("\n", "\r\n").encode(),
+    "full-width digits": PLAIN.replace("-4.5", "－４．５").encode(),
     "old Mac": PLAIN.replace("\n", "\r").encode(),
     "decimal commas": f"sep=;\n{GERMAN}".encode(),
     "spaces": PLAIN.replace(",", "   ").encode(),
@@ -111,6 +112,8 @@ def test_ambiguous_dates_need_a_format(read_table):
         ("a,b,c\n1,2,3\n", "header such as lon,lat,value"),
         ("lon,lat,v\n", "no rows"),
         ("lon,lat\n0,0\n", "no values"),
+        ("lon,lat,v\n0,0,5 mm\n", "'5 mm' under v is not a number. Put any units"),
+        ("lon,lat,name,v\n0,0,a\0,1\n", "line 2 has a NUL"),
     ],
 )
 def test_bad_tables(read_table, table, message):

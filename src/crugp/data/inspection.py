@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import xarray as xr
@@ -35,7 +35,8 @@ def describe(settings: DataSettings) -> str:
         except InputError as error:
             needs = [("Needs", str(error))]
             if "Reads" not in dict(rows):
-                rows += _outline_rows(source)
+                with suppress(InputError):
+                    rows += _outline_rows(source)
     guesses = dict.fromkeys(text for topic, text in notes if not topic)
     rows += [("" if n else "Guesses", text) for n, text in enumerate(guesses)]
     lines = [

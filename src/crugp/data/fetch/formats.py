@@ -59,7 +59,11 @@ KINDS = {
     "image": Kind("a picture (PNG, JPEG or GIF)", rb"\x89PNG|\xff\xd8\xff|GIF8", "Give the data."),
     "pdf": Kind("a PDF document", r"\A%PDF-", "Give the data."),
     "empty": Kind("an empty file", r"\A\s*\Z"),
-    "binary": Kind("a binary file of another kind", r"[\x00-\x08]", "Save it as CSV or NetCDF."),
+    "binary": Kind(
+        "a binary file of another kind",
+        r"([\x00-\x08][^\x00-\x08]*){3}|\A.?[\x00-\x08]",
+        "Save it as CSV or NetCDF.",
+    ),
     "kml": Kind("a KML file", r"\A\s*<[\s\S]{0,300}?(?<=<)kml\b", _OGR),
     "html": Kind("a web page or other XML", r"\A\s*<(!doctype|html|head|body|\?xml|!--|h1|title)"),
     "json": Kind("a JSON or GeoJSON file", r'\A\s*(\[\s*)*\{\s*"[^"\n]*"\s*:|\A\s*\[\s*\[', _CSV),

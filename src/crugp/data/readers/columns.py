@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import pandas as pd
+
 _DEGREES = r"(_?(deg|degrees?|dd|dec|decimal|wgs84))*"
 _LON = "lon|long|lng|longitud|longitude|longitudine|lange|laenge|langengrad"
 _LAT = "lat|latitud|latitude|latitudine|breite|breitengrad"
@@ -49,6 +51,21 @@ def role_of(heading: str) -> str | None:
     if not words and any(letter.isalpha() for letter in heading):
         return None
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
+
+
+def roles_in(cells: pd.DataFrame) -> dict[str, str | None]:
+    """Some headings name a part of a date in one table and a measurement in another."""
+    roles = {name: role_of(name) for name in cells}
+    for name in roles:
+        word = split_units(name)[0].lower()
+        if word in ("mm", "dd") and "year" not in roles.values():
+            roles[name] = None
+        if (
+            word == "t"
+            and not cells[name].astype(str).str.match(r"\d{4}|\d\d?[-/.]\d\d?[-/.]\d").all()
+        ):
+            roles[name] = None
+    return roles
 
 
 def is_header(cells: Iterable[str]) -> bool:

@@ -76,21 +76,28 @@ def _whole_date(parts: dict[str, pd.Series], origin: str) -> pd.Series | None:
 
 def unnamed_date(cells: pd.DataFrame, places: pd.DataFrame, origin: str) -> str | None:
     """The one column of `cells` that holds dates by their look, and tells a place's rows apart."""
-    looks = [name for name in cells if _looks_like_dates(cells[name])]
-    if not looks:
+    looks = [name for name in cells if _looks_like(cells[name], _DATE_LIKE)]
+    years = [name for name in cells if _looks_like(cells[name], _YEAR)]
+    years = [name for name in years if cells[name].nunique() <= len(cells) / 3]
+    if not looks and not years:
         return None
     repeats = places.duplicated().sum()
     found = [n for n in looks if places.assign(date=cells[n]).duplicated().sum() < repeats / 2]
+    # Values can look like years, so those must tell every row apart.
+    found = found or [
+        n for n in years if repeats and not places.assign(date=cells[n]).duplicated().any()
+    ]
     if len(found) == 1:
         log.warning("%s: no column is headed date, but %s looks like one.", origin, found[0])
         return found[0]
-    log.info("%s: %s is not used as a date. If it is one, head it date.", origin, looks[0])
+    if looks:
+        log.info("%s: %s is not used as a date. If it is one, head it date.", origin, looks[0])
     return None
 
 
-def _looks_like_dates(cells: pd.Series) -> bool:
+def _looks_like(cells: pd.Series, pattern: str) -> bool:
     if pd.api.types.is_datetime64_any_dtype(cells):
-        return True
-    if not cells.head(20).astype(str).str.fullmatch(_DATE_LIKE).any():
+        return pattern == _DATE_LIKE
+    if not cells.head(20).astype(str).str.fullmatch(pattern).any():
         return False
-    return bool(cells[~is_missing(cells)].astype(str).str.fullmatch(_DATE_LIKE).all())
+    return bool(cells[~is_missing(cells)].astype(str).str.fullmatch(pattern).all())

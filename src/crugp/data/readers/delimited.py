@@ -20,6 +20,7 @@ from crugp.text import preview, read_text
 log = logging.getLogger(__name__)
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
 _MOST_TITLE_LINES = 500
 
 
@@ -27,6 +28,8 @@ def read_cells(file: File) -> pd.DataFrame:
     what = f"{file.origin}: size in bytes"
     limits.check(file.path.stat().st_size, limits.TEXT_BYTES, what, "Save it as NetCDF.")
     text = read_text(file.path)
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
     header_line, delimiter, header = _find_header(text, file.origin)
     if header_line > 1:
         log.info("%s: the header is on line %d.", file.origin, header_line)

@@ -73,7 +73,7 @@ class FillFinder:
         """Set aside the codes at both ends, as 9999 would hide 8888, then take back the near."""
         distinct = distinct[np.abs(distinct) < _HUGE]
         start, stop = 0, len(distinct)
-        while start < min(stop, _MOST_CODES) and distinct[start] < 0 and _is_code(distinct[start]):
+        while start < min(stop, _MOST_CODES) and _is_code(distinct[start]):
             start += 1
         while stop > max(start, len(distinct) - _MOST_CODES) and _is_code(distinct[stop - 1]):
             stop -= 1
@@ -102,6 +102,8 @@ class FillFinder:
         reach = np.abs(rest[[0, -1]]).max()
         if is_notorious and (gap > spread / 5 if code < 0 else gap > 2 * spread + 200):
             return True
+        if 0 < code < rest[0]:  # 99.99 among kelvins, but not 999 among hectopascals
+            return bool(is_odd and gap > max(4 * spread, size))
         if self.units == "degC" and size >= 99 and gap > spread / 2 + 20:
             return True
         if self.units in ("%", "percent") and 0 < code <= 100:

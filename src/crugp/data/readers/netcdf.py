@@ -15,9 +15,10 @@ from crugp.data.field import (
     Selection,
     listing,
 )
-from crugp.data.readers import coordinates, times
+from crugp.data.readers import coordinates
 from crugp.data.readers.attributes import attribute, bounds_name
 from crugp.data.readers.join import joined
+from crugp.data.readers.time_names import has_time_axis
 from crugp.data.readers.variables import long_name_of, variable_field
 from crugp.errors import InputError
 from crugp.progress import progress
@@ -64,7 +65,7 @@ class NetCDFSource:
             for name, dataset in self._homes.items()
             if name not in serving and name not in dataset.coords
         ]
-        dated = [name for name in names if times.has_time_axis(self._homes[name], name)]
+        dated = [name for name in names if has_time_axis(self._homes[name], name)]
         return dated or names or list(self._homes)
 
     def field(self, name: str, select: Selection) -> Field:

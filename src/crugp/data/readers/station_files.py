@@ -105,12 +105,15 @@ class _CellMeans:
 
 
 def _read_all(files: Sequence[File], origin: str) -> list[_Station]:
-    stations = []
+    stations: dict[tuple[float, float, bytes, bytes], _Station] = {}
     skipped: Counter[str] = Counter()
     dropped: Counter[str] = Counter()
     for file in progress(files, "Stations"):
         try:
-            stations.append(_read_station(file, dropped))
+            station = _read_station(file, dropped)
+            key = station.lat, station.lon, station.months.tobytes(), station.anomalies.tobytes()
+            if stations.setdefault(key, station) is not station:
+                raise _UnusableError("repeating another")
         except _UnusableError as reason:
             skipped[str(reason)] += 1
 
@@ -124,7 +127,7 @@ def _read_all(files: Sequence[File], origin: str) -> list[_Station]:
         "%s: using %s of %s station files. Skipped: %s. Values dropped: %s.",
         *(origin, f"{len(stations):,}", f"{len(files):,}", tally(skipped), tally(dropped)),
     )
-    return sorted(stations, key=lambda station: (station.lat, station.lon))
+    return sorted(stations.values(), key=lambda station: (station.lat, station.lon))
 
 
 def _read_station(file: File, dropped: Counter[str]) -> _Station:
@@ -177,4 +180,8 @@ def _observations(body: str, origin: str) -> tuple[Indices, Floats]:
     except ValueError:
         log.warning("%s: a row is not a year and 12 values, so the file is skipped.", origin)
         raise _UnusableError("with a damaged row") from None
+    rows = np.unique(rows, axis=0) if (np.diff(rows[:, 0]) <= 0).any() else rows
+    if not np.diff(rows[:, 0]).all():
+        log.warning("%s: a year has two different rows, so the file is skipped.", origin)
+        raise _UnusableError("with a year given twice")
     return rows[:, 0].astype(np.intp), rows[:, 1:]

@@ -16,11 +16,18 @@ _FURTHEST_MOVE = 0.5  # degrees of arc
 _MANY_ROWS = 5
 
 
-def station_numbers(names: pd.DataFrame) -> Indices | None:
-    """From the first column with names that recur, rather than row numbers. -1 is no name."""
+def station_numbers(names: pd.DataFrame, once_in: Indices | None = None) -> Indices | None:
+    """From the first column with names that recur, rather than row numbers. -1 is no name.
+
+    A column that is not headed as names must also have each name at most `once_in` a date.
+    """
     for column in names:
         if names[column].nunique() <= len(names) / 2:
-            return pd.factorize(names[column].mask(is_missing(names[column])), sort=True)[0]
+            numbers = pd.factorize(names[column].mask(is_missing(names[column])), sort=True)[0]
+            if once_in is None:
+                return numbers
+            if numbers.min() >= 0 and pd.MultiIndex.from_arrays([numbers, once_in]).is_unique:
+                return numbers
     return None
 
 
@@ -42,9 +49,10 @@ def settled(
         return lon, lat
 
     visits = pd.DataFrame({"station": station, "day": days, "lon": wrap(lon), "lat": lat})
-    is_twin = visits.drop_duplicates().duplicated(["station", "day"]).reindex(visits.index)
-    furthest = pd.Series(np.where(is_twin.eq(True), np.inf, distance)).groupby(station)
-    reach = furthest.transform("max").to_numpy()
+    # The old site and the new may overlap for a while.
+    is_twin = visits.drop_duplicates().duplicated(["station", "day"]).reindex(visits.index).eq(True)
+    is_two = is_twin.groupby(station).transform("mean") > 0.2
+    reach = pd.Series(distance).mask(is_two, np.inf).groupby(station).transform("max").to_numpy()
     network = np.hypot(np.ptp(wrap(lon - lon[0])) * np.cos(np.radians(lat[0])), np.ptp(lat))
     limit = min(_FURTHEST_MOVE, max(network / 10 * (len(starts) > 1), 0.02))
     moved = (station >= 0) & (reach > 0) & (reach <= limit)
@@ -57,6 +65,17 @@ def settled(
     if roving := len(np.unique(station[reach > limit])):
         log.info("%s: %d names are at places far apart, each taken on its own.", origin, roving)
     return np.where(moved, lon[home], lon), np.where(moved, lat[home], lat)
+
+
+def check_one_level(visits: pd.DataFrame, levels: pd.DataFrame, origin: str) -> None:
+    for name in levels:
+        with_level = visits.assign(level=levels[name].to_numpy())
+        if with_level.duplicated().sum() < visits.duplicated().sum():
+            labels = levels[name].unique().tolist()
+            raise InputError(
+                f"{origin}: places have several values of {name}: {listing(labels)}. "
+                f"Choose one with `select`, as {name}={labels[0]}, or remove the column."
+            )
 
 
 def check_not_pooled(

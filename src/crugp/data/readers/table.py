@@ -47,7 +47,7 @@ class TableSource:
         if cells.columns.has_duplicates:
             twice = cells.columns[cells.columns.duplicated()][0]
             raise InputError(f"{origin}: two columns are headed {twice}. Rename one.")
-        self.roles = _roles(cells)
+        self.roles = columns.roles_in(cells)
         self.lon, self.lat = self._coordinate("lon", "x"), self._coordinate("lat", "y")
         self.units = {name: columns.split_units(name)[1] for name in cells}
         if len(cells) and re.match("deg|°", str(cells[self.lon].iloc[0]), re.IGNORECASE):
@@ -101,6 +101,10 @@ class TableSource:
                 if not {None, "y"} & set(roles):
                     log.warning("%s: only %s could be the values.", self.origin, listing(names))
                 return names
+        for name in self.named(None):
+            if (has_units := self.cells[name].astype(str).str.match(r"[-+]?[\d.,]+ ?\D")).all():
+                mend = "is not a number. Put any units in the heading, as rain (mm)"
+                raise numbers.cell_error(self.cells[name], has_units, self.origin, mend)
         return []
 
     def positions(self, cells: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -213,6 +217,9 @@ class TableSource:
         if texts is not None:
             date_of_row, distinct = pd.factorize(texts[usable])
             dates = parse_dates(distinct.tolist(), self.origin, self.settings.date_format)
+            others = cells[[name for name in self.named(None) if name not in self._numeric]]
+            if station is None:
+                station = station_rows.station_numbers(others, once_in=date_of_row)
             if station is not None:
                 years = self.settings.years or (0, 9998)
                 end = float(month_starts(12 * years[1] + 12, GREGORIAN)) - 1e-6
@@ -220,10 +227,15 @@ class TableSource:
                 lon, lat = station_rows.settled(lon, lat, station, days, end, self.origin)
         visits = pd.DataFrame({"lon": lon, "lat": lat, "date": date_of_row})
         if visits.duplicated().any():
-            self._check_one_level(cells, visits, variable)
+            levels = [name for name in self.named("level") if name != variable]
+            station_rows.check_one_level(visits, cells[levels], self.origin)
             dating = [n for n, role in self.roles.items() if role in DATE_ROLES and dates]
             unused = cells.drop(columns=[self.lon, self.lat, variable, *dating])
-            visits = visits.assign(station=station, value=values)
+            # Names that never recur still tell stations apart, but a bare id may count rows.
+            names = [n for n in self.named("station") if n.lower() != "id" and station is None]
+            visits = visits.assign(
+                station=cells[names[0]].array if names else station, value=values
+            )
             station_rows.check_not_pooled(visits, unused, dates is not None, self.origin)
         else:
             station = None  # a new name for an old place must not split its record
@@ -234,28 +246,3 @@ class TableSource:
             left_out=left_out,
         )
         return _Arranged(cells, rows, variable, values)
-
-    def _check_one_level(self, cells: pd.DataFrame, visits: pd.DataFrame, variable: str) -> None:
-        for name in self.named("level"):
-            with_level = visits.assign(level=cells[name].to_numpy())
-            if name != variable and with_level.duplicated().sum() < visits.duplicated().sum():
-                labels = cells[name].unique().tolist()
-                raise InputError(
-                    f"{self.origin}: places have several values of {name}: {listing(labels)}. "
-                    f"Choose one with `select`, as {name}={labels[0]}, or remove the column."
-                )
-
-
-def _roles(cells: pd.DataFrame) -> dict[str, str | None]:
-    """Some headings name a part of a date in one table and a measurement in another."""
-    roles = {name: columns.role_of(name) for name in cells}
-    for name in roles:
-        word = columns.split_units(name)[0].lower()
-        if word in ("mm", "dd") and "year" not in roles.values():
-            roles[name] = None
-        if (
-            word == "t"
-            and not cells[name].astype(str).str.match(r"\d{4}|\d\d?[-/.]\d\d?[-/.]\d").all()
-        ):
-            roles[name] = None
-    return roles

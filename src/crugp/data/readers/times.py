@@ -1,15 +1,15 @@
-"""Find and decode the time axis of a NetCDF variable."""
+"""Decode the time axis of a NetCDF variable."""
 
 import logging
 import re
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import cftime
 import numpy as np
 import xarray as xr
 
-from crugp.data.readers.attributes import attribute, bounds_name, bounds_of
+from crugp.data.readers.attributes import attribute, bounds_of
 from crugp.data.readers.dates import days_of_months, parse_dates
 from crugp.data.readers.packing import Unpacker
 from crugp.data.space.places import Floats
@@ -18,7 +18,6 @@ from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NAMES = re.compile(r"t|times?|x?time_?\w*|valid_time|dates?|datetime|years?|yr", re.IGNORECASE)
 _CALENDARS = {
     "": "standard",
     "gregorian": "standard",
@@ -31,7 +30,6 @@ _CALENDARS = {
     "360_days": "360_day",
     "365_days": "noleap",
 }
-_TIME_UNITS = re.compile(r"(?i)sec|min|hour|day|month|year|yr|yy|%Y|date|iso|utc|^(1|-|s|none)$")
 _LONGEST_DAYS = 3.6e7  # 100,000 years
 
 
@@ -39,61 +37,11 @@ class _AmbiguousEpochError(ValueError):
     """The units start at a date that could be two different days."""
 
 
-def time_names(dataset: xr.Dataset, variable: xr.DataArray) -> list[str]:
-    """The variables that could be its time, the likeliest first."""
-    listed = {*attribute(variable, "coordinates").split(), *variable.coords}
-
-    def merit(name: Hashable) -> tuple[bool, ...]:
-        other = dataset.variables[name]
-        return (
-            attribute(other, "standard_name") != "forecast_reference_time",
-            _is_dated(other) and other.ndim == 1 and bool(bounds_name(dataset, name)),
-            _is_dated(other) and name in variable.dims,
-            other.size > 1,
-            _is_dated(other),
-            attribute(other, "standard_name") == "time",
-            name in variable.dims,
-            name in listed,
-        )
-
-    names = [
-        name
-        for name, other in dataset.variables.items()
-        if name != variable.name
-        and other.ndim <= 1
-        and set(other.dims) <= set(variable.dims)
-        and (
-            _is_dated(other)
-            or _is_named_as_time(str(name), other, name in listed or name in variable.dims)
-            or attribute(other, "axis") == "T"
-            or attribute(other, "standard_name") == "time"
-        )
-    ]
-    return [str(name) for name in sorted(names, key=merit, reverse=True)]
-
-
-def time_by_place(dataset: xr.Dataset, variable: xr.DataArray, space: set[Hashable]) -> str | None:
-    """A time with two dimensions, as CF's time(station, obs) gives each station its own dates."""
-    names = [
-        str(name)
-        for name, other in dataset.variables.items()
-        if other.ndim == 2
-        and space <= set(other.dims) <= set(variable.dims)
-        and (len(space) == 1 or "trajectory" in str(dataset.attrs.get("featureType")).lower())
-        and _is_dated(other)
-    ]
-    return max(names, key=lambda name: "time" in name.lower(), default=None)
-
-
 def has_stamp(time: xr.Variable) -> np.ndarray:
     """Which stamps are there, since records of unequal length are padded."""
     if time.dtype.kind in "iuf":
         return np.abs(Unpacker("time", time, use_range=False)(time.values)) < 1e19
     return time.notnull().values
-
-
-def has_time_axis(dataset: xr.Dataset, name: str) -> bool:
-    return any(dataset[time].ndim for time in time_names(dataset, dataset[name]))
 
 
 def read_steps(dataset: xr.Dataset, name: str, origin: str) -> Steps | None:
@@ -127,21 +75,6 @@ def read_steps(dataset: xr.Dataset, name: str, origin: str) -> Steps | None:
     if np.diff(bounds).any():
         log.warning("%s: the bounds of %s do not fit its stamps, and are ignored.", origin, name)
     return Steps(steps.stamps, None, steps.calendar)
-
-
-def _is_dated(variable: xr.Variable) -> bool:
-    if variable.dtype.kind == "O" and variable.size:
-        return isinstance(variable.values.flat[0], cftime.datetime)
-    return variable.dtype.kind == "M" or " since " in attribute(variable, "units").lower()
-
-
-def _is_named_as_time(name: str, variable: xr.Variable, is_coordinate: bool) -> bool:
-    """T is as often a temperature."""
-    units = attribute(variable, "units")
-    if not _NAMES.fullmatch(name) or name in variable.dims:
-        return bool(_NAMES.fullmatch(name))
-    is_measured = bool(units) and not _TIME_UNITS.search(units)
-    return not is_measured and (is_coordinate or name.lower() != "t")
 
 
 def _is_climatology(time: xr.Variable, bounds: Floats) -> bool:

@@ -11,10 +11,11 @@ import xarray as xr
 
 from crugp.data.field import Field, Selection, UnchosenDimensionError, Window, listing, matching
 from crugp.data.readers import coordinates, selection, times
-from crugp.data.readers.attributes import attribute
+from crugp.data.readers.attributes import attribute, bounds_of
 from crugp.data.readers.fills import FillFinder
 from crugp.data.readers.packing import Unpacker
 from crugp.data.readers.rows import Rows
+from crugp.data.readers.time_names import time_by_place, time_names
 from crugp.data.space.places import Floats, Grid, Indices, Points
 from crugp.data.time.axis import Steps
 from crugp.data.units import tidy_units
@@ -33,9 +34,9 @@ def variable_field(dataset: xr.Dataset, name: str, select: Selection, origin: st
     frame = coordinates.latitude_first(dataset, frame)
     dataset, steps = _select(dataset, name, select, frame.dims, origin)
 
-    time = next(iter(times.time_names(dataset, dataset[name])), None)
+    time = next(iter(time_names(dataset, dataset[name])), None)
     if not time or set(dataset[time].dims) <= set(frame.dims):
-        time = times.time_by_place(dataset, dataset[name], set(frame.dims)) or time
+        time = time_by_place(dataset, dataset[name], set(frame.dims)) or time
     time_dims = dataset[time].dims if time else ()
     is_by_row = bool(set(time_dims) & set(frame.dims))
     if time and not steps and not is_by_row:
@@ -48,7 +49,7 @@ def variable_field(dataset: xr.Dataset, name: str, select: Selection, origin: st
     decoder = _Decoder(Unpacker(label, variable), FillFinder(label, words, meaning["units"]))
     places = coordinates.read_places(dataset, frame, origin)
     if time and is_by_row:
-        rows = _dated_rows(dataset[time], variable, decoder, frame.dims, places, origin)
+        rows = _dated_rows(dataset, time, variable, decoder, frame.dims, places, origin)
         return replace(rows, name=name, **meaning)
     read = _Slabs(variable, next(iter(time_dims), None), frame.dims, decoder)
     return Field(origin, name, places, steps, read, **meaning)
@@ -104,7 +105,7 @@ def _select(
     """What is left, and its steps if a date was chosen."""
     chosen = None
     for key, wanted in select.items():
-        time = next(iter(times.time_names(dataset, dataset[name])), "")
+        time = next(iter(time_names(dataset, dataset[name])), "")
         dims = dataset[time].dims if time else ()
         names_time = dims and dims[0] not in space and key.lower() in ("time", time.lower())
         is_stored_value = names_time and dataset[time].dtype.kind in "iuf"
@@ -115,7 +116,7 @@ def _select(
                 dataset, chosen = dataset.isel({dims[0]: positions}), steps.take(positions)
                 continue
         dataset = selection.selected(dataset, name, key, wanted, space, origin)
-    is_intact = chosen and len(chosen) == dataset[times.time_names(dataset, dataset[name])[0]].size
+    is_intact = chosen and len(chosen) == dataset[time_names(dataset, dataset[name])[0]].size
     return dataset, chosen if is_intact else None
 
 
@@ -140,7 +141,8 @@ def _one_level(dataset: xr.Dataset, name: str, kept: set[Hashable], origin: str)
 
 
 def _dated_rows(
-    time: xr.DataArray,
+    dataset: xr.Dataset,
+    name: str,
     variable: xr.Variable,
     decode: _Decoder,
     space: tuple[Hashable, ...],
@@ -148,6 +150,7 @@ def _dated_rows(
     origin: str,
 ) -> Field:
     """Each value has its own date, as along a ship's track or in time(station, obs)."""
+    time = dataset.variables[name]
     if not isinstance(places, Points) or not set(space) <= set(time.dims):
         raise InputError(f"{origin}: its places move with time. Save the values as a table.")
     sizes = {dim: time.sizes[dim] for dim in time.dims}
@@ -156,14 +159,17 @@ def _dated_rows(
         for array in (places.lon, places.lat, np.indices(places.shape)[0])
     )
     values = decode([variable], time.dims).ravel()
-    has_date, is_placed = times.has_stamp(time.variable).ravel(), np.isfinite(lon + lat)
+    has_date, is_placed = times.has_stamp(time).ravel(), np.isfinite(lon + lat)
     left_out = {
         "without a date": int((~has_date).sum()),
         "without a position": int((has_date & ~is_placed).sum()),
     }
     usable = has_date & is_placed
-    stamps = xr.Variable("row", time.values.ravel()[usable], time.attrs, time.encoding)
-    dates = times.read_steps(xr.Dataset({time.name: stamps}), str(time.name), origin)
+    listed = {name: xr.Variable("row", time.values.ravel()[usable], time.attrs, time.encoding)}
+    if (bounds := bounds_of(dataset, name)) is not None:
+        edges = bounds.values.reshape(-1, 2)[usable]
+        listed[f"{name}_bnds"] = xr.Variable(("row", "end"), edges, bounds.attrs)
+    dates = times.read_steps(xr.Dataset(listed), name, origin)
     lon, lat, station, values = (array[usable] for array in (lon, lat, station, values))
     rows = Rows(
         *(lon, lat, dates, np.arange(len(values)), values, origin),
