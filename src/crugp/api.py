@@ -9,13 +9,14 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis import tables
-from crugp.analysis.predictions import MethodRun, run_method
+from crugp.analysis import stages, tables
+from crugp.analysis.areas import areas_of
+from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Runner
-from crugp.analysis.skill import skill_tables
-from crugp.config.analysis import Analysis
+from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.config.checking import checked
+from crugp.data.fetch.credentials import hide_credentials
 from crugp.data.prepare import prepare
 from crugp.data.targets import build_targets, targets_from
 from crugp.errors import InputError
@@ -24,80 +25,107 @@ Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | str | os.PathLike[s
 Target: TypeAlias = Data | float | None
 
 # These change how a fit is used, not the fit.
-_PREDICT_KEYS = {"predict", "level", "intervals", "members", "mask_below", "boxes"}
+_PREDICT_KEYS = STAGE_KEYS["predict"] - STAGE_KEYS["sample"] - {"chains"}
 
 
 class Fit:
     """One method fitted to one field or a series. Make it with `crugp.fit`."""
 
-    def __init__(self, run: MethodRun, runner: Runner) -> None:
-        self._run, self._runner = run, runner
+    def __init__(self, reconstruction: Reconstruction, runner: Runner) -> None:
+        self._fitted, self._setup, self._runner = reconstruction, reconstruction.setup, runner
 
     def __repr__(self) -> str:
-        return f"<crugp.Fit: {self._run.method} on {self._run.observations.sizes['time']} field(s)>"
+        return f"<crugp.Fit: {self._setup.method} on {len(self._setup)} field(s)>"
 
     @property
     def observations(self) -> xr.Dataset:
         """The data as fitted: cut, averaged and with any baseline removed."""
-        data = self._run.observations
-        return _decoded(data.assign_attrs(provenance(data, self._run.settings)))
+        data = self._setup.observations
+        return _decoded(data.assign_attrs(provenance(data, self._setup.settings)))
 
     @property
     def parameters(self) -> pd.DataFrame:
         """The table that the workflow writes as `parameters.csv`."""
-        run = self._run
-        return tables.parameter_table(run.observations, run.settings, {run.method: run.describe()})
+        return tables.parameter_table([(self._setup, self._fitted.describe())])
 
     @property
     def posterior(self) -> xr.DataTree:
         """HMC's draws, for ArviZ."""
-        if not self._run.is_sampled:
-            raise InputError(f"{self._run.method} has no posterior. Fit with hmc or hmc0.")
-        return self._run.posterior()
+        if not self._setup.is_sampled:
+            raise InputError(f"{self._setup.method} has no posterior. Fit with hmc or hmc0.")
+        return self._fitted.posterior()
 
     def predict(self, target: Target = None, **settings: Any) -> xr.Dataset:
-        """Predict at a grid spacing in degrees, a table of points or another dataset's grid.
+        """Map the field.
 
-        `predict`, `level`, `intervals`, `members` and `mask_below` may differ from the fit's.
+        Parameters
+        ----------
+        target
+            A grid spacing in degrees, a table of points, or another dataset whose grid to use.
+            Default: the fit's `target`.
+        **settings
+            Keys that change how a fit is used: `predict`, `support`, `level`, `intervals`,
+            `members` and `mask_below`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower`, `upper` and the rest of a method's file.
         """
-        run, targets = self._request(target, settings)
+        (fitted, targets), blocks = self._request(target, settings), list[xr.Dataset]()
         with self._runner:
-            blocks = list(run.predict(targets, self._runner))
+            fitted.predict(self._runner, (targets, blocks.extend))
         whole = xr.concat(blocks, "time", data_vars="minimal", coords="minimal", compat="override")
         return _decoded(whole.assign_attrs(blocks[-1].attrs))
 
     def area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
-        """Means over the map, the hemispheres and Arctic that it covers, and any `boxes`."""
-        run, targets = self._request(target, settings | {"members": 0})
-        if (areas := tables.areas_of(targets, run.settings)) is None:
+        """Average the field over the region, the hemispheres and Arctic in it, and any `boxes`.
+
+        Parameters
+        ----------
+        target
+            As for `predict`. Its spacing does not change a mean, which is an integral.
+        **settings
+            As for `predict`, and `boxes`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper` by area and time, beside the data's plain mean.
+        """
+        fitted, targets = self._request(target, settings)
+        setup = fitted.setup
+        if not (areas := areas_of(setup.observations, targets, setup.settings)):
             raise InputError("Area means need a grid. Give `target` as a spacing in degrees.")
         with self._runner:
-            for _ in run.predict(targets, self._runner, areas=areas):
-                pass
-        means = tables.area_means(run.observations, run.settings, areas, {run.method: run.summary})
-        means = (
-            means.swap_dims(area="area_name").rename(area_name="area").squeeze("method", drop=True)
-        )
-        return _decoded(means)
+            means = tables.area_means([(setup, fitted.predict(self._runner, areas=areas))], areas)
+        means = means.swap_dims(area="area_name").rename(area_name="area")
+        return _decoded(means.squeeze("method", drop=True))
 
     def scores(self) -> pd.DataFrame:
-        """Cross-validation, and the skill on `holdout` or on what `thin` left out."""
-        run, nowhere = self._request(pd.DataFrame({"lon": [0.0], "lat": [0.0]}), {"members": 0})
-        with self._runner:
-            for _ in run.predict(nowhere, self._runner, assess=True):
-                pass
-        return skill_tables({run.method: run.summary})["scores"]
+        """Cross-validate, and score against `holdout` or what `thin` left out.
 
-    def _request(self, target: Target, changes: dict[str, Any]) -> tuple[MethodRun, xr.Dataset]:
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scheme, with `n`, `rmse`, `crps`, `log_score` and `coverage`.
+        """
+        with self._runner:
+            summary = self._fitted.predict(self._runner, assess=True)
+        return tables.score_tables([(self._setup, summary)])["scores"]
+
+    def _request(
+        self, target: Target, changes: dict[str, Any]
+    ) -> tuple[Reconstruction, xr.Dataset]:
         is_object = isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame)
         given = changes | ({} if is_object or target is None else {"target": target})
-        settings = checked(Analysis, self._run.settings.model_dump() | given)
+        settings = checked(Analysis, dict(self._setup.settings) | given)
         if fixed := set(changes) - _PREDICT_KEYS:
             raise InputError(f"{min(fixed)} changes the fit. Pass it to crugp.fit.")
-        run = replace(self._run, settings=settings)
+        fitted = replace(self._fitted, setup=replace(self._setup, settings=settings))
         if isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame):
-            return run, targets_from(target)
-        return run, build_targets(settings, run.observations)
+            return fitted, targets_from(target)
+        return fitted, build_targets(settings, self._setup.observations)
 
 
 def fit(
@@ -120,7 +148,13 @@ def fit(
         Worker processes for the steps of a series and for chains, or a Dask scheduler's address.
         A script that uses more than one core needs the `if __name__ == "__main__"` guard.
     **settings
-        Any key of an analysis, as `years=2011` or `kernel="matern32"`.
+        Any key of an analysis, as `years=2011` or `kernel="matern32"`. `kernel` may also be
+        a kernel, a term or a sum from `crugp.gp`.
+
+    Returns
+    -------
+    Fit
+        Ready to predict, average and score.
 
     Examples
     --------
@@ -136,17 +170,31 @@ def fit(
         key: str(value) if isinstance(value, Path) else value for key, value in settings.items()
     }
     source = {"source": str(data)} if in_memory is None else {}
-    analysis = checked(Analysis, {"methods": method} | given | source)
+    analysis = checked(Analysis, hide_credentials({"methods": method} | given | source))
     if len(analysis.chosen_methods) > 1:
         raise InputError("Fit one method at a time: kile, kale, hmc or hmc0.")
     with Runner(cores, scheduler) as runner:
-        return Fit(run_method(prepare(analysis, in_memory), analysis, runner), runner)
+        setup = stages.set_up(prepare(analysis, in_memory), analysis, *analysis.chosen_methods)
+        return Fit(stages.reconstruct(setup, runner), runner)
 
 
 def interpolate(
     data: Data, method: str = "kale", *, target: Target = None, **settings: Any
 ) -> xr.Dataset:
-    """`fit` and then `Fit.predict`: the dataset that `crugp interpolate` writes."""
+    """Fit and predict in one call.
+
+    Parameters
+    ----------
+    data, method, **settings
+        As for `fit`.
+    target
+        As for `Fit.predict`.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `crugp interpolate` writes.
+    """
     return fit(data, method, **settings).predict(target)
 
 

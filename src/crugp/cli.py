@@ -162,7 +162,7 @@ def _settings(options: argparse.Namespace, model: type[BaseModel]) -> dict[str, 
 
 def _interpolate(options: argparse.Namespace) -> None:
     settings = checked(Analysis, _settings(options, Analysis))
-    from crugp.analysis.single import interpolate_file
+    from crugp.analysis.interpolate_file import interpolate_file
 
     interpolate_file(
         settings, options.output, options.figure, options.tables, options.cores, options.scheduler

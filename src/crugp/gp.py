@@ -9,6 +9,7 @@ array([2.])
 
 from typing import TYPE_CHECKING, Any
 
+from crugp.covariance.anisotropic import Anisotropic
 from crugp.covariance.parameters import Parameter, Parameters
 from crugp.covariance.terms import Term
 from crugp.inference.fitting import fit_parameters
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from crugp.inference.hmc.sampler import sample_chain
 
 __all__ = [
+    "Anisotropic",
     "Exponential",
     "Kernel",
     "Kriging",

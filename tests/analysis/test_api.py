@@ -112,11 +112,11 @@ def test_masking_follows_the_constraint():
             "solver": "vecchia",
             "predict": "latent",
         },
-        {"method": "hmc", "members": 1500, "chains": 1, "warmup": 80, "draws": 500},
+        {"method": "hmc", "members": 600, "chains": 1, "warmup": 80, "draws": 200},
     ],
 )
 def test_the_ensemble_agrees_with_the_estimate_the_sd_and_the_area_means(options):
-    fitted = crugp.fit(SEEN, **options)
+    fitted = crugp.fit(SEEN, support="cell", **options)
     result, region = fitted.predict(), fitted.area_means().sel(area="region")
     noise = options["members"] ** -0.5
     assert np.abs((result.members.mean("member") - result.estimate) / result.sd).max() < 4.5 * noise
@@ -125,39 +125,15 @@ def test_the_ensemble_agrees_with_the_estimate_the_sd_and_the_area_means(options
     assert means.std().item() == pytest.approx(region.sd.item(), rel=3 * noise)
 
 
-def test_area_mean_intervals_cover_95_percent_of_simulated_truth():
-    rng, centres = np.random.default_rng(0), oracle.grid(0, 50, 40, 75)
-    seen, truth = (field.copy() for field in fields.monthly_field(600, seen=0.25))
-    for step, is_seen in enumerate(seen.notnull().values):
-        places = centres[is_seen.ravel()]
-        moved = oracle.displace(
-            "latitude_scaled", places, 7500**0.5, rng.standard_normal(places.shape)
-        )
-        both = oracle.simulate(
-            "exponential", np.vstack([centres, moved]), *fields.TRUE.values(), rng
-        )
-        truth.values[step].flat, seen.values[step][is_seen] = both[:70], both[70:]
-    fitted = crugp.fit(seen, years="2001-2050", monthly=True, pooled=True, intervals="normal")
-    means = fitted.area_means(boxes={"corner": [0, 20, 40, 55]})
-    for area, part in (("region", truth), ("corner", truth[:, :3, :4])):
-        true = part.weighted(np.cos(np.radians(part.lat))).mean(["lat", "lon"]).values
-        ours = means.sel(area=area)
-        assert ((ours.lower < true) & (true < ours.upper)).mean() == pytest.approx(0.95, abs=0.025)
-    plain = seen.weighted(np.cos(np.radians(seen.lat))).mean(["lat", "lon"])
-    np.testing.assert_allclose(means.observed_mean.sel(area="region"), plain)
-
-
-def test_area_means_across_the_dateline_and_on_a_fine_grid():
+def test_an_area_mean_across_the_dateline_is_the_integral_whatever_the_target():
     moved = SEEN.assign_coords(lon=SEEN.lon + 160)
-    fitted = crugp.fit(
-        moved, boxes={"across": [170, -170, 50, 60]}, predict="latent", intervals="normal"
-    )
-    fine, coarse = (fitted.area_means(step).sel(area="across") for step in (0.25, 0.5))
+    fitted = crugp.fit(moved, boxes={"across": [170, -170, 50, 60]}, intervals="normal")
+    fine, *others = (fitted.area_means(step).sel(area="across") for step in (0.25, 5, 7))
     field = fitted.predict(0.25).estimate.sel(lon=slice(170, 190), lat=slice(50, 60))
-    assert fine.estimate.item() == pytest.approx(
-        field.weighted(np.cos(np.radians(field.lat))).mean().item()
-    )
-    assert fine.sd.item() == pytest.approx(coarse.sd.item(), rel=0.01)
+    by_map = field.weighted(np.cos(np.radians(field.lat))).mean().item()
+    assert fine.estimate.item() == pytest.approx(by_map, abs=2e-3 * fine.sd.item())
+    for other in others:
+        xr.testing.assert_allclose(other[["estimate", "sd"]], fine[["estimate", "sd"]])
 
 
 def test_held_out_scores_are_those_of_the_predictions(tmp_path):

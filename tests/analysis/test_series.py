@@ -5,7 +5,7 @@ import xarray as xr
 from distributed import LocalCluster
 
 import crugp
-from crugp.analysis import predictions
+from crugp.analysis import predict_stage
 from crugp.cli import main
 
 SERIES = ["--years", "2001-2003", "--monthly", "--members", "2"]
@@ -54,7 +54,7 @@ def test_local_workers_and_a_real_scheduler_give_identical_files(record):
 
 
 def test_an_interrupted_series_resumes_from_its_finished_blocks(record, monkeypatch):
-    whole, predict, done = run(record, "whole.nc", "--cores", "1"), predictions._predict, []
+    whole, predict, done = run(record, "whole.nc", "--cores", "1"), predict_stage._predict, []
 
     def counting(request, fitted):
         done.append(fitted.step.index)
@@ -62,7 +62,7 @@ def test_an_interrupted_series_resumes_from_its_finished_blocks(record, monkeypa
             raise KeyboardInterrupt
         return predict(request, fitted)
 
-    monkeypatch.setattr(predictions, "_predict", counting)
+    monkeypatch.setattr(predict_stage, "_predict", counting)
     with pytest.raises(SystemExit):
         run(record, "out.nc", "--cores", "1")
     assert not record.with_name("out.nc").exists()

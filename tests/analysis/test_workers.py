@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from crugp.analysis import workers
-from crugp.analysis.runner import Runner, load_record
+from crugp.analysis import archive, workers
+from crugp.analysis.runner import Runner
 from crugp.errors import InputError
 
 TASKS = [(n,) for n in range(3)]
@@ -88,4 +88,4 @@ def test_a_block_that_kills_its_worker_leaves_the_finished_ones(tmp_path):
         Runner(2, checkpoints=tmp_path / "blocks") as runner,
     ):
         list(runner.map(eval, tasks(), 2))
-    assert [load_record(path)["n"] for path in (tmp_path / "blocks").iterdir()] == [1]
+    assert [archive.load(path, "result")["n"] for path in (tmp_path / "blocks").iterdir()] == [1]

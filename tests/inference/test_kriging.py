@@ -5,7 +5,7 @@ from pykrige import OrdinaryKriging
 from scipy.special import ndtr
 
 from crugp.covariance.parameters import Parameters
-from crugp.inference.averages import Averages
+from crugp.inference.averages import Average
 from crugp.inference.ensembles import simulate
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import mixture_quantile
@@ -155,7 +155,8 @@ def test_area_means_use_the_joint_covariance(solver, mean):
     targets = oracle.grid(-40, 40, 20, 70, 10)
     weights = np.random.default_rng(0).dirichlet(np.ones(len(targets)), 3).T
     kriging = Kriging(Model(mean=mean, solver=solver, neighbours=100), data, TRUE)
-    ours, variance = Averages(Sites.on_sphere(targets), weights).moments(kriging)
+    found = (Average(Sites.on_sphere(targets), column).moments(kriging) for column in weights.T)
+    ours, variance = zip(*found, strict=True)
     estimate, errors = by_oracle("exponential", mean, data, targets)
     np.testing.assert_allclose(ours, estimate @ weights, atol=1e-8)
     np.testing.assert_allclose(variance, (weights.T @ errors @ weights).diagonal(), rtol=1e-5)
@@ -166,7 +167,7 @@ def test_area_means_use_the_joint_covariance(solver, mean):
 def test_cross_validation_equals_kriging_again_without_the_values(solver, in_blocks):
     data, _ = problem(40)
     blocks = spatial_blocks(data) if in_blocks else None
-    ours, _ = cross_validate(Kriging(Model(solver=solver, neighbours=40), data, TRUE), blocks)
+    ours = cross_validate(Kriging(Model(solver=solver, neighbours=40), data, TRUE), blocks)
     for rows in blocks or np.arange(40)[:, None]:
         rest = data[np.setdiff1d(np.arange(40), rows)]
         estimate, errors = by_oracle("exponential", "constant", rest, data.sites.points[rows])

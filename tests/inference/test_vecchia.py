@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from crugp.covariance.parameters import Parameters
-from crugp.inference.averages import Averages
+from crugp.inference.averages import Average
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
@@ -65,7 +65,7 @@ def test_three_thousand_points_give_the_dense_answer():
         oracle.grid(-100, 100, -20, 80, 4),
     )
     areas, found = (
-        Averages(Sites.on_sphere(targets), np.full((len(targets), 1), 1 / len(targets))),
+        Average(Sites.on_sphere(targets), np.full(len(targets), 1 / len(targets))),
         [],
     )
     for solver in ("dense", "vecchia"):

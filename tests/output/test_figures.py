@@ -16,9 +16,9 @@ from scipy import stats
 
 from crugp.errors import InputError
 from crugp.output.figures import labels, scales
+from crugp.output.figures.densities import density
 from crugp.output.figures.draw import builders, draw_all, draw_map
 from crugp.output.figures.maps import method_map
-from crugp.output.figures.posterior import density
 from crugp.output.figures.results import Results
 from crugp.output.figures.series import running_mean
 from crugp.output.figures.style import journal_style

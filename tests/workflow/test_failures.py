@@ -12,7 +12,7 @@ import fields
 import pytest
 import xarray as xr
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.analysis.runner import Runner
 from crugp.config.analysis import Analysis
 from crugp.errors import InputError
@@ -120,9 +120,9 @@ def made(tmp_path_factory):
     fields.monthly_field(24, seen=1)[0].to_netcdf(folder / "in.nc")
     settings = Analysis(source=str(folder / "in.nc"), years=2001)
     data, fits = folder / "observations.nc", folder / "fit.npz"
-    stages.prepare(settings, data)
-    stages.fit(settings, "kile", data, fits, Runner())
-    stages.predict(settings, "kile", data, fits, [], folder / "kile.nc", folder / "s.npz", Runner())
+    jobs.prepare(settings, data)
+    jobs.fit(settings, "kile", data, fits, Runner())
+    jobs.predict(settings, "kile", data, fits, [], folder / "kile.nc", folder / "s.npz", Runner())
     return folder, settings
 
 
@@ -144,12 +144,12 @@ def test_a_stage_refuses_an_input_made_with_other_settings(made, tmp_path, stage
     folder, settings = made[0], made[1].model_copy(update=change)
     data, fits, out = folder / "observations.nc", folder / "fit.npz", tmp_path / "out"
     calls = {
-        "fit": lambda: stages.fit(settings, "kile", data, out, Runner()),
-        "sample": lambda: stages.sample(settings, "hmc0", 0, data, fits, out, Runner()),
-        "predict": lambda: stages.predict(settings, "kile", data, fits, [], out, out, Runner()),
-        "kale": lambda: stages.predict(settings, "kale", data, fits, [], out, out, Runner()),
-        "collect": lambda: stages.collect(settings, "hmc0", data, fits, [fits], out),
-        "compare": lambda: stages.compare(settings, folder, {"kile": fits}),
+        "fit": lambda: jobs.fit(settings, "kile", data, out, Runner()),
+        "sample": lambda: jobs.sample(settings, "hmc0", 0, data, fits, out, Runner()),
+        "predict": lambda: jobs.predict(settings, "kile", data, fits, [], out, out, Runner()),
+        "kale": lambda: jobs.predict(settings, "kale", data, fits, [], out, out, Runner()),
+        "collect": lambda: jobs.collect(settings, "hmc0", data, fits, [fits], out),
+        "compare": lambda: jobs.compare(settings, folder, {"kile": fits}),
     }
     with pytest.raises(InputError, match=culprit):
         calls[stage]()
@@ -161,9 +161,9 @@ def test_a_stage_refuses_what_was_made_from_other_data(made, tmp_path):
     other = xr.load_dataset(folder / "observations.nc").assign_attrs(source_sha256="0" * 64)
     other.to_netcdf(tmp_path / "observations.nc")
     shutil.copy(folder / "kile.nc", tmp_path)
-    stages.check_results(settings, folder, ["kile.nc"])
+    jobs.check_results(settings, folder, ["kile.nc"])
     with pytest.raises(InputError, match=r"kile\.nc was made with source_sha256"):
-        stages.check_results(settings, tmp_path, ["kile.nc"])
+        jobs.check_results(settings, tmp_path, ["kile.nc"])
 
 
 @pytest.mark.parametrize(

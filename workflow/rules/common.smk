@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 
 from crugp.analysis import NUMERICAL_CODE
-from crugp.analysis.stamps import keys_through
-from crugp.config.analysis import KRIGING_OF
+from crugp.config.analysis import KRIGING_OF, STAGE_KEYS
 from crugp.config.workflow import load_config, merge, read_config
 from crugp.console import job
 from crugp.data.fetch.credentials import hide_credentials
@@ -60,7 +59,7 @@ def check_copy(wildcards):
 
 def settings_for(stage):
     """Only the keys that decide a stage, so that changing another does not rerun it."""
-    return lambda wildcards: analysis_of(wildcards).model_dump_json(include=keys_through(stage))
+    return lambda wildcards: analysis_of(wildcards).model_dump_json(include=STAGE_KEYS[stage])
 
 
 def methods_of(wildcards):

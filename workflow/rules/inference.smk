@@ -73,6 +73,6 @@ rule collect_posterior:
     threads: 1
     params:
         settings=settings_for("predict"),
-        code=code_hash("output/posterior.py"),
+        code=code_hash("output/draws.py"),
     script:
         "../scripts/collect_posterior.py"

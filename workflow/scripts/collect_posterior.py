@@ -1,11 +1,11 @@
 from pathlib import Path
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
 with workflow_job(snakemake):
-    stages.collect(
-        stages.settings_from(snakemake.params.settings),
+    jobs.collect(
+        jobs.settings_from(snakemake.params.settings),
         snakemake.wildcards.method,
         Path(snakemake.input.observations),
         Path(snakemake.input.fit),

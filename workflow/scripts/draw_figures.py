@@ -1,12 +1,12 @@
 from pathlib import Path
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.output.figures.draw import draw_all
 from crugp.receipts import workflow_job
 
 with workflow_job(snakemake):
     folder = Path(snakemake.output.data).parents[1]
-    stages.check_results(
-        stages.settings_from(snakemake.params.settings), folder, snakemake.params.results
+    jobs.check_results(
+        jobs.settings_from(snakemake.params.settings), folder, snakemake.params.results
     )
     draw_all(folder, snakemake.params.methods)

@@ -1,17 +1,17 @@
 from pathlib import Path
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
 # Dask's workers import this file again.
 if __name__ == "__main__":
     with workflow_job(snakemake):
-        stages.fit(
-            stages.settings_from(snakemake.params.settings),
+        jobs.fit(
+            jobs.settings_from(snakemake.params.settings),
             snakemake.wildcards.method,
             Path(snakemake.input.observations),
             Path(snakemake.output[0]),
-            stages.runner_for(
+            jobs.runner_for(
                 Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
             ),
         )

@@ -1,20 +1,20 @@
 from pathlib import Path
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
 # Dask's workers import this file again.
 if __name__ == "__main__":
     with workflow_job(snakemake):
-        stages.predict(
-            stages.settings_from(snakemake.params.settings),
+        jobs.predict(
+            jobs.settings_from(snakemake.params.settings),
             snakemake.wildcards.method,
             Path(snakemake.input.observations),
             Path(snakemake.input.fit),
             [Path(chain) for chain in snakemake.input.chains],
             Path(snakemake.output.field),
             Path(snakemake.output.summary),
-            stages.runner_for(
+            jobs.runner_for(
                 Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
             ),
         )

@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
 with workflow_job(snakemake):
-    stages.prepare(stages.settings_from(snakemake.params.settings), Path(snakemake.output[0]))
+    jobs.prepare(jobs.settings_from(snakemake.params.settings), Path(snakemake.output[0]))

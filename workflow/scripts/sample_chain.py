@@ -1,17 +1,17 @@
 from pathlib import Path
 
-from crugp.analysis import stages
+from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
 with workflow_job(snakemake):
-    stages.sample(
-        stages.settings_from(snakemake.params.settings),
+    jobs.sample(
+        jobs.settings_from(snakemake.params.settings),
         snakemake.wildcards.method,
         int(snakemake.wildcards.chain),
         Path(snakemake.input.observations),
         Path(snakemake.input.fit),
         Path(snakemake.output[0]),
-        stages.runner_for(
+        jobs.runner_for(
             Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
         ),
     )

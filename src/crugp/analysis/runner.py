@@ -1,28 +1,27 @@
 """Running blocks of work in order, here or on Dask, and keeping each result as it arrives."""
 
-import ctypes
 import hashlib
 import itertools
-import os
 import pickle
-import platform
 import shutil
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from types import SimpleNamespace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from crugp.analysis import NUMERICAL_CODE
+from crugp.analysis import NUMERICAL_CODE, archive
 from crugp.analysis.workers import Workers
-from crugp.files import atomic, code_hash
+from crugp.files import code_hash
+from crugp.inference.linalg import keep_freed_memory
 
-Record = dict[str, np.ndarray]
+Arrays = dict[str, np.ndarray]
+Result = TypeVar("Result")  # Anything that `archive` can save.
 
 
 @dataclass
@@ -55,21 +54,21 @@ class Runner:
             for future, saved in self._unsaved.items():
                 with suppress(Exception):
                     if future.status == "finished":
-                        save_record(saved, workers.result(future))
+                        _save(saved, workers.result(future))
             self._workers, self._unsaved = None, {}
             workers.close()
         if self.checkpoints and failure is None:
             shutil.rmtree(self.checkpoints, ignore_errors=True)
 
     def map(
-        self, function: Callable[..., Record], tasks: Iterable[tuple[Any, ...]], count: int
-    ) -> Iterator[Record]:
+        self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], count: int
+    ) -> Iterator[Result]:
         """Yield `function(*task)` for each of `count` tasks, with only a few in flight."""
         if count == 1:
             with threadpool_limits(1):
                 yield function(*next(iter(tasks)))
             return
-        waiting: deque[Callable[[], Record]] = deque()
+        waiting: deque[Callable[[], Result]] = deque()
         for task in tasks:
             waiting.append(self._start(function, task))
             if len(waiting) > (3 * self._workers.threads() if self._workers else 0):
@@ -77,23 +76,23 @@ class Runner:
         while waiting:
             yield waiting.popleft()()
 
-    def set_aside(self, record: Record) -> Callable[[], Record]:
+    def set_aside(self, result: Result) -> Callable[[], Result]:
         """Hold a result until it is wanted: on disk, if there is a folder for it."""
         if self.checkpoints is None:
-            return lambda: record
+            return lambda: result
         path = self.checkpoints / f"aside-{next(self._numbers)}.npz"
-        save_record(path, record)
-        return lambda: load_record(path)
+        _save(path, result)
+        return lambda: archive.load(path, "result")
 
     def _start(
-        self, function: Callable[..., Record], task: tuple[Any, ...]
-    ) -> Callable[[], Record]:
+        self, function: Callable[..., Result], task: tuple[Any, ...]
+    ) -> Callable[[], Result]:
         saved = None
         if self.checkpoints:
-            identity = pickle.dumps((code_hash(*NUMERICAL_CODE), function, task))
-            saved = self.checkpoints / f"{hashlib.sha256(identity).hexdigest()[:24]}.npz"
+            identity = _digest((code_hash(*NUMERICAL_CODE), function, task))
+            saved = self.checkpoints / f"{identity}.npz"
             if saved.is_file():
-                return lambda: load_record(saved)
+                return lambda: archive.load(saved, "result")
         future = None
         if self.scheduler or self.cores > 1:
             self._workers = self._workers or Workers(self.cores, self.scheduler)
@@ -101,49 +100,43 @@ class Runner:
             if saved:
                 self._unsaved[future] = saved
 
-        def finish() -> Record:
+        def finish() -> Result:
             result = self._workers.result(future) if self._workers else _run(function, task)
             if saved:
-                save_record(saved, result)
+                _save(saved, result)
                 self._unsaved.pop(future, None)
             return result
 
         return finish
 
 
-def _run(function: Callable[..., Record], task: tuple[Any, ...]) -> Record:
-    _keep_freed_memory()
+def _run(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    keep_freed_memory()  # Dask has glibc return memory at once, which halves the speed.
     # One BLAS thread gives the same bits wherever a block runs.
     with threadpool_limits(1):
         return function(*task)
 
 
-@cache
-def _keep_freed_memory() -> None:
-    """Dask has glibc return memory at once, and faulting each matrix in again halves the speed."""
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+def _digest(work: object) -> str:
+    digest = hashlib.sha256()
+    pickler = pickle.Pickler(SimpleNamespace(write=digest.update))
+    # With no memo, it cannot matter which equal things are also the same object.
+    pickler.fast = True
+    pickler.dump(work)
+    return digest.hexdigest()[:24]
 
 
 def blocks_folder(output: Path) -> Path:
     return output.with_name(f".{output.name}.blocks")
 
 
-def save_record(path: Path, record: Record) -> None:
-    with atomic(path) as scratch:
-        np.savez(scratch, allow_pickle=False, **record)
+def _save(path: Path, result: object) -> None:
+    archive.save(path, [("result", result)])
 
 
-def load_record(path: Path) -> Record:
-    with np.load(path) as saved:
-        return dict(saved)
+def stack(rows: list[Arrays]) -> Arrays:
+    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
 
-def stack(records: list[Record]) -> Record:
-    return {name: np.stack([record[name] for record in records]) for name in records[0]}
-
-
-def concatenate(records: list[Record]) -> Record:
-    return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
+def concatenate(rows: list[Arrays]) -> Arrays:
+    return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}

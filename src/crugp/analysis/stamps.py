@@ -9,13 +9,8 @@ from crugp.errors import InputError
 STAMP = "stage_settings"
 
 
-def keys_through(stage: str) -> set[str]:
-    """The keys that decide a stage's result: its own, and those of the observations."""
-    return STAGE_KEYS["prepare"] | STAGE_KEYS[stage]
-
-
 def stamp(settings: Analysis, stage: str, **more: object) -> str:
-    return json.dumps(settings.model_dump(mode="json", include=keys_through(stage)) | more)
+    return json.dumps(settings.model_dump(mode="json", include=STAGE_KEYS[stage]) | more)
 
 
 def check_stamp(path: Path, recorded: object, wanted: str) -> None:

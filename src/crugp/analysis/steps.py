@@ -10,8 +10,8 @@ import xarray as xr
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.errors import InputError
 from crugp.inference.problem import Model, Observations
+from crugp.inference.transforms import TRANSFORMS
 from crugp.model.geometry import Array, Index
-from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 
 FEWEST_TO_FIT = 5
@@ -37,16 +37,7 @@ class Step:
     index: int
     key: int
     data: Observations
-    truth: tuple[Array, Array] | None  # Held-out points and values.
-
-
-def model_of(settings: Analysis, method: str) -> Model:
-    priors: dict[str, tuple[float, float]] = dict(settings.priors.items())
-    if method != "hmc":
-        priors.pop("location_variance", None)
-    fixed: dict[str, float] = dict(settings.parameters.items())
-    kernel = KERNELS[settings.kernel]
-    return Model(kernel, settings.mean, fixed, priors, settings.solver, settings.neighbours)
+    truth: Observations | None  # Held out. Like `data`, its values are transformed.
 
 
 def location_variance(observations: xr.Dataset, settings: Analysis) -> float | str | None:
@@ -74,7 +65,7 @@ def labels_of(observations: xr.Dataset) -> list[str]:
 def usability(data: Observations, model: Model, *, pooled: bool) -> Status:
     fits_alone = model.free.any() and not pooled
     trend = model.trend(data.sites).shape[1]
-    if len(data) < (FEWEST_TO_FIT if fits_alone else trend + 1):
+    if len(data) < max(FEWEST_TO_FIT * fits_alone, trend + 1):
         return Status.TOO_FEW_OBSERVATIONS
     if fits_alone and np.ptp(data.values) <= 1e-13 * np.abs(data.values).max():
         return Status.CONSTANT_FIELD
@@ -92,13 +83,19 @@ def steps_of(
         observations[name].values.tolist() if name in observations.variables else [0]
         for name in ("year", "month")
     )
+    transform = TRANSFORMS[settings.transform]
     for index, layers in _layers(observations, chosen):
         seen = _in_standard_order(points, layers["observed"])
-        error = layers["observation_error"][seen] if "observation_error" in layers else 0.0
-        data = Observations(sites_at(seen, layers), layers["observed"][seen], np.square(error))
-        truth = None
+        values = layers["observed"][seen]
+        error = layers["observation_error"][seen] if "observation_error" in layers else 0 * values
+        if transform:
+            values, error = transform.forward(values), transform.forward_error(values, error)
+        data, truth = Observations(sites_at(seen, layers), values, np.square(error)), None
         if truth_points is not None and (known := np.isfinite(layers["truth"])).any():
-            truth = truth_points[known], layers["truth"][known]
+            held = (
+                transform.forward(layers["truth"][known]) if transform else layers["truth"][known]
+            )
+            truth = Observations(Sites.on_sphere(truth_points[known]), held)
         yield Step(index, abs(13 * year[index] + month[index]), data, truth)
 
 
@@ -117,18 +114,23 @@ def _site_maker(
 ) -> Callable[[Index, Layers], Sites]:
     """What gives the places seen in a step their location error."""
     points, law = points_of(observations), settings.location_error
-    if KRIGING_OF[method] == "kile":
-        return lambda seen, layers: Sites.on_sphere(points[seen])
-    if law == "cell":
-        cells = _cells(observations)
-        return lambda seen, layers: Sites.in_cells(
-            cells[seen, :2], cells[seen, 2:], layers["counts"][seen] if "counts" in layers else 1
-        )
-    variance = location_variance(observations, settings)
+    variance = 0.0 if KRIGING_OF[method] == "kile" else location_variance(observations, settings)
+    if variance is None:
+        if "lat_bnds" not in observations.variables:
+            raise InputError(
+                f"{observations.attrs['source']}: location_error: cell needs a longitude-latitude "
+                "grid. Set `grid` to a cell size, or choose isotropic."
+            )
+        cells = Sites.in_cells(*cells_of(observations)).shared()
+        if "counts" not in observations:
+            return lambda seen, layers: cells[seen]
+        return lambda seen, layers: cells[seen].with_layers(counts=layers["counts"][seen])
+    normal = "latitude_scaled" if law == "cell" else law
     if isinstance(variance, float):
-        return lambda seen, layers: Sites.on_sphere(points[seen], variance, law)
+        places = Sites.on_sphere(points, variance, normal).shared()
+        return lambda seen, layers: places[seen]
     return lambda seen, layers: Sites.on_sphere(
-        points[seen], layers["location_variance"][seen], law
+        points[seen], layers["location_variance"][seen], normal
     )
 
 
@@ -138,16 +140,11 @@ def _in_standard_order(points: Array, values: Array) -> Index:
     return seen[np.lexsort((values[seen], *points[seen].T))]
 
 
-def _cells(observations: xr.Dataset) -> Array:
-    """Rows of each cell's middle, width and height."""
-    if "lat_bnds" not in observations.variables:
-        raise InputError(
-            f"{observations.attrs['source']}: location_error: cell needs a longitude-latitude "
-            "grid. Set `grid` to a cell size, or choose isotropic."
-        )
-    lon, lat = observations["lon_bnds"].values, observations["lat_bnds"].values
+def cells_of(grid: xr.Dataset) -> tuple[Array, Array]:
+    """Rows of each cell's middle, and of its width and height."""
+    lon, lat = grid["lon_bnds"].values, grid["lat_bnds"].values
     middles = np.meshgrid(lon.mean(1), lat.mean(1))
     width, height = np.meshgrid(np.ptp(lon, axis=1), np.ptp(lat, axis=1))
     # A row at a pole is one value, for the whole cap.
-    width[np.abs(observations["lat"].values) == 90] = 360
-    return np.column_stack([column.ravel() for column in (*middles, width, height)])
+    width[np.abs(grid["lat"].values) == 90] = 360
+    return np.stack(middles, -1).reshape(-1, 2), np.stack([width, height], -1).reshape(-1, 2)

@@ -7,80 +7,63 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis.areas import Areas, plain_means
+from crugp.analysis.areas import Area, plain_means
+from crugp.analysis.evidence import skill_tables
 from crugp.analysis.provenance import provenance
-from crugp.analysis.runner import Record
-from crugp.analysis.skill import skill_tables
+from crugp.analysis.runner import Arrays
+from crugp.analysis.setup import Setup
 from crugp.analysis.steps import labels_of
-from crugp.config.analysis import Analysis
-from crugp.errors import InputError
-from crugp.output.datasets import area_dataset, parameter_columns, parameter_units
+from crugp.output.datasets import area_dataset, parameter_units
 from crugp.output.writing import write_csv, write_netcdf
 
 log = logging.getLogger(__name__)
 
 
-def areas_of(targets: xr.Dataset, settings: Analysis) -> Areas | None:
-    if "point" not in targets.dims:
-        return Areas(targets, settings.boxes)
-    if settings.boxes:
-        raise InputError(
-            "`boxes` need a grid to average over. Set `target` to a spacing in degrees."
-        )
-    return None
+# Each method's setup, with the summary of its predictions.
+Summaries = list[tuple[Setup, Arrays]]
 
 
-def parameter_table(
-    observations: xr.Dataset, settings: Analysis, summaries: dict[str, Record]
-) -> pd.DataFrame:
-    units = parameter_units(observations, settings)
+def parameter_table(summaries: Summaries) -> pd.DataFrame:
     tables = [
         pd.DataFrame(
             {
-                "method": method,
-                "period": labels_of(observations),
+                "method": setup.method,
+                "period": labels_of(setup.observations),
                 "parameter": name,
-                "estimate": estimate,
-                "se": error,
-                "on_boundary": np.where(on_boundary, "true", "false"),
-                "fixed": "true" if name in settings.parameters else "false",
-                "units": units[name],
+                "estimate": summary["parameters"][:, column],
+                "se": summary["standard_errors"][:, column],
+                "on_boundary": np.where(summary["on_boundary"][:, column], "true", "false"),
+                "fixed": "true" if name in setup.model(0).fixed else "false",
+                "units": units,
             }
         )
-        for method, summary in summaries.items()
-        for name, (estimate, error, on_boundary) in parameter_columns(
-            summary, settings, method
-        ).items()
+        for setup, summary in summaries
+        for column, (name, units) in enumerate(
+            parameter_units(setup.observations, setup.settings, setup.parameters).items()
+        )
     ]
     return pd.concat(tables, ignore_index=True)
 
 
-def area_means(
-    observations: xr.Dataset, settings: Analysis, areas: Areas, summaries: dict[str, Record]
-) -> xr.Dataset:
-    means = {method: summary["area_means"] for method, summary in summaries.items()}
-    shares = dict(zip(areas.boxes, areas.share_mapped, strict=True))
-    dataset = area_dataset(
-        means, shares, *plain_means(observations, areas.boxes), observations, settings
-    )
+def score_tables(summaries: Summaries) -> dict[str, pd.DataFrame]:
+    return skill_tables({setup.method: summary for setup, summary in summaries})
+
+
+def area_means(summaries: Summaries, areas: dict[str, Area]) -> xr.Dataset:
+    observations, settings = summaries[0][0].observations, summaries[0][0].settings
+    means = {setup.method: summary["area_means"] for setup, summary in summaries}
+    shares = {name: area.share_mapped for name, area in areas.items()}
+    dataset = area_dataset(means, shares, *plain_means(observations, areas), observations, settings)
     return dataset.assign_attrs(provenance(observations, settings) | {"title": "Area means"})
 
 
-def write_tables(
-    folder: Path,
-    observations: xr.Dataset,
-    settings: Analysis,
-    areas: Areas | None,
-    summaries: dict[str, Record],
-) -> None:
-    tables = skill_tables(summaries) | {
-        "parameters": parameter_table(observations, settings, summaries)
-    }
+def write_tables(folder: Path, summaries: Summaries, areas: dict[str, Area]) -> None:
+    tables = score_tables(summaries) | {"parameters": parameter_table(summaries)}
     log_held_out(tables["scores"])
     if areas:
-        means = area_means(observations, settings, areas, summaries)
+        means = area_means(summaries, areas)
         write_netcdf(folder / "area_means.nc", [means])
-        tables["area_means"] = _area_table(means, labels_of(observations))
+        tables["area_means"] = _area_table(means, labels_of(summaries[0][0].observations))
     else:
         for stale in ("area_means.nc", "area_means.csv"):
             (folder / stale).unlink(missing_ok=True)

@@ -1,11 +1,12 @@
 """One analysis: its data, its model, and what to make of them."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
-from crugp.config.data import DataSettings
-from crugp.config.spellings import Mapping, Region, named_values, split_list
+from crugp.config.keys import Stage, keys_through
+from crugp.config.modelling import ModelSettings
+from crugp.config.spellings import Mapping, Region, split_list
 
 Method = Literal["kile", "kale", "hmc", "hmc0"]
 METHODS: tuple[Method, ...] = ("kile", "kale", "hmc", "hmc0")
@@ -18,96 +19,46 @@ def _method_names(value: Any) -> Any:
     return list(dict.fromkeys(str(name).lower() for name in split_list(value)))
 
 
-def _check_fixed(parameters: dict[Any, float]) -> dict[Any, float]:
-    if any(value < 0 or (value == 0 and name != "nugget") for name, value in parameters.items()):
-        raise ValueError("tau2 and beta must be above zero, and the nugget zero or more")
-    return parameters
+_Methods = Annotated[tuple[Method, ...], BeforeValidator(_method_names), Field(min_length=1)]
 
 
-def _check_range(ends: tuple[float, float]) -> tuple[float, float]:
-    if not 0 <= ends[0] < ends[1]:
-        raise ValueError("give a low and a high end with 0 ≤ low < high, as [0, 10]")
-    return ends
-
-
-_Range = Annotated[tuple[float, float], BeforeValidator(split_list), AfterValidator(_check_range)]
-_Fixed = Annotated[
-    dict[Literal["tau2", "beta", "nugget"], float],
-    BeforeValidator(named_values),
-    AfterValidator(_check_fixed),
-]
-_Priors = Annotated[
-    dict[Literal["tau2", "beta", "nugget", "location_variance"], _Range],
-    BeforeValidator(named_values),
-]
-
-
-class Analysis(DataSettings):
-    methods: (
-        Annotated[tuple[Method, ...], BeforeValidator(_method_names), Field(min_length=1)] | None
-    ) = Field(
+class Analysis(ModelSettings):
+    methods: Annotated[_Methods | None, Stage.CHOOSE] = Field(
         None,
         description="Any of `kile`, `kale`, `hmc` and `hmc0` (HMC without location error). "
         f"Default: all four, or the first two for more than {_SHORT_SERIES} fields.",
     )
-    kernel: Literal["exponential", "matern32", "matern52", "squared_exponential"] = Field(
-        "exponential", description="The field's correlation with distance."
+    chains: Annotated[int, Stage.PREDICT] = Field(4, ge=1, le=256, description="HMC chains.")
+    warmup: Annotated[int, Stage.SAMPLE] = Field(
+        300, ge=4, le=10**6, description="Draws that tune each chain."
     )
-    mean: Literal["constant", "sample", "zero", "latitude"] = Field(
-        "constant",
-        description="An unknown constant; the sample mean, subtracted and added back; zero; or "
-        "an unknown line in latitude.",
+    draws: Annotated[int, Stage.SAMPLE] = Field(
+        700, ge=8, le=10**6, description="Draws kept from each chain."
     )
-    location_error: Literal["latitude_scaled", "isotropic", "cell"] = Field(
-        "latitude_scaled",
-        description="The paper's normal law; one that also holds at the poles; or a mean of "
-        "`counts` stations anywhere in the cell.",
+    target_accept: Annotated[float, Stage.SAMPLE] = Field(
+        0.85, ge=0.5, lt=1, description="HMC's acceptance rate. Raise it if draws diverge."
     )
-    parameters: _Fixed = Field(
-        {},
-        description="Fixed values of `tau2`, `beta` or `nugget`, as `nugget=0`. Default: fitted.",
-    )
-    priors: _Priors = Field(
-        {},
-        description="Their flat ranges, as `tau2=0,10`. With one for `location_variance`, HMC "
-        "samples it. Default: scaled to the data.",
-    )
-    pooled: bool = Field(
-        False, description="Fit one set of parameters to a whole series, or to each calendar month."
-    )
-    solver: Literal["dense", "vecchia", "auto"] = Field(
-        "auto", description="Exact, linear in the number of values, or chosen by that number."
-    )
-    neighbours: int = Field(30, ge=1, description="How many values Vecchia's solver conditions on.")
-    predict: Literal["observable", "latent"] = Field(
+    predict: Annotated[Literal["observable", "latent"], Stage.PREDICT] = Field(
         "observable", description="A new reading, with the nugget, or the field without it."
     )
-    level: float = Field(0.95, gt=0, lt=1, description="The intervals' coverage.")
-    intervals: Literal["exact", "normal"] = Field(
+    support: Annotated[Literal["point", "cell"], Stage.PREDICT] = Field(
+        "point", description="Predict at each target's centre, or the mean over its cell."
+    )
+    level: Annotated[float, Stage.PREDICT] = Field(
+        0.95, gt=0, lt=1, description="The intervals' coverage."
+    )
+    intervals: Annotated[Literal["exact", "normal"], Stage.PREDICT] = Field(
         "exact", description="KALE's intervals: the paper's mixture, or normal ones from `sd`."
     )
-    chains: int = Field(4, ge=1, le=256, description="HMC chains.")
-    warmup: int = Field(300, ge=4, le=10**6, description="Draws that tune each chain.")
-    draws: int = Field(700, ge=8, le=10**6, description="Draws kept from each chain.")
-    members: int = Field(0, ge=0, le=10**5, description="How many conditional simulations to add.")
-    boxes: Mapping[Region] = Field(
+    members: Annotated[int, Stage.PREDICT] = Field(
+        0, ge=0, le=10**5, description="How many conditional simulations to add."
+    )
+    boxes: Annotated[Mapping[Region], Stage.PREDICT] = Field(
         {}, description="More areas to average over, as `europe=-10,40,35,70` (W, E, S, N)."
     )
-    mask_below: float = Field(
+    mask_below: Annotated[float, Stage.PREDICT] = Field(
         0.0, ge=0, le=1, description="Leave targets missing whose `constraint` is below this."
     )
-
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        if self.location_error == "cell" and (
-            self.location_variance is not None or "location_variance" in self.priors
-        ):
-            raise ValueError(
-                "location_error: cell takes its size from the grid. Remove location_variance"
-            )
-        if both := set(self.parameters) & set(self.priors):
-            raise ValueError(f"{min(both)} is under both parameters and priors. Keep one")
-        return self
 
     @property
     def fields(self) -> int:
@@ -120,14 +71,5 @@ class Analysis(DataSettings):
         return self.methods or (METHODS if self.fields <= _SHORT_SERIES else METHODS[:2])
 
 
-_MODEL_KEYS = {
-    *("kernel", "mean", "location_error", "location_variance", "parameters", "priors"),
-    *("pooled", "solver", "neighbours"),
-}
-# The keys that each stage reads, so that changing one reruns no more than it must.
-STAGE_KEYS = {
-    "prepare": set(DataSettings.model_fields) - {"target"},
-    "fit": _MODEL_KEYS,
-    "sample": _MODEL_KEYS | {"warmup", "draws", "seed"},
-    "predict": set(Analysis.model_fields) - {"methods"},
-}
+# The keys that decide each stage, so that changing one reruns no more than it must.
+STAGE_KEYS = {stage.name.lower(): keys_through(Analysis, stage) for stage in Stage}

@@ -1,9 +1,10 @@
 """The keys that say what to read and how to turn it into observations and targets."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from crugp.config.keys import Stage
 from crugp.config.spellings import Mapping, Months, NumberOrName, Region, Years
 
 
@@ -60,7 +61,7 @@ class DataSettings(BaseModel):
         description="Keep this many seeded points of a complete field as stations, and score "
         "against the rest.",
     )
-    target: NumberOrName | None = Field(
+    target: Annotated[NumberOrName | None, Stage.PREDICT] = Field(
         None,
         description="Grid spacing in degrees, or a CSV of points. Default: the observations' "
         "grid; for points, a grid over their extent.",

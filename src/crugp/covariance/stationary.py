@@ -1,5 +1,6 @@
 """τ² times a kernel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,9 @@ class Stationary(Term):
                 power=kernel.power,
             ),
         )
+
+    def numbered(self, numbers: Iterator[int]) -> Term:
+        return Stationary(self.kernel, next(numbers))
 
     def bind(self, pairs: Pairs) -> Bound | None:
         return _Bound(self, pairs.correlation(self.kernel))

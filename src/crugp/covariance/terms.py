@@ -1,5 +1,6 @@
 """What a term of the covariance is."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeAlias
 
@@ -56,6 +57,10 @@ class Term:
     def guesses(self, scales: Scales) -> list[Values]:
         """Starts to try, for a term that is to explain the variance and roughness of `scales`."""
         return [{parameter.name: parameter.start for parameter in self.parameters}]
+
+    def numbered(self, numbers: Iterator[int]) -> "Term":
+        """This term in a sum. One that holds a kernel takes the next number for its parameters."""
+        return self
 
     def ridges(self) -> list[tuple[str, str]]:
         """Pairs of logarithmic parameters of which the data fix a product better than either."""

@@ -37,7 +37,7 @@ class Covariance:
         for part in parts_of(kernel):
             if not isinstance(part, Kernel | Term):
                 raise InputError(f"{part!r} is no kernel or term. Give one, as gp.Matern32().")
-            terms.append(Stationary(part, next(numbers)) if isinstance(part, Kernel) else part)
+            terms.append((Stationary(part) if isinstance(part, Kernel) else part).numbered(numbers))
         self.field = [term for term in terms if not term.is_noise]
         self.own_noise = [term for term in terms if term.is_noise] or [Nugget()]
         self.terms = [*self.field, *self.own_noise, KnownErrors(), CorrelatedErrors()]

@@ -1,6 +1,7 @@
 """Conditional simulation: fields that differ from the estimate as the truth might."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,28 +14,48 @@ from crugp.model.sites import Sites
 _DENSE_UP_TO = 6000
 
 
-def joint_prior(kriging: Kriging, targets: Sites) -> Observations:
-    """The observations, and then the latent field at the targets."""
+def simulate_prior(kriging: Kriging, targets: Sites, white: Array) -> Array:
+    """Worlds: the observations, and then the latent field at the targets."""
+    model, parameters = kriging.model, kriging.parameters
+    if len(white) <= _DENSE_UP_TO and not model.uses_vecchia(kriging.data.sites):
+        return with_joint_prior(
+            kriging,
+            targets,
+            lambda joint: linalg.cholesky(model.covariance.matrix(joint.sites, parameters)) @ white,
+        )
+    from crugp.inference.vecchia.factor import VecchiaFactor
+
+    return with_joint_prior(
+        kriging, targets, lambda joint: VecchiaFactor(model, joint, parameters).colour(white)
+    )
+
+
+def with_joint_prior(
+    kriging: Kriging, targets: Sites, use: Callable[[Observations], Array]
+) -> Array:
+    """Call `use` with the observations and then the targets, made just regular enough.
+
+    Targets may coincide, as at a pole, and a smooth kernel makes close ones all but equal.
+    """
     prior = kriging.model.covariance.variance(targets, kriging.parameters)
-    # Targets may coincide, as at a pole, and a smooth kernel makes close ones all but equal.
-    latent = targets.with_layers(counts=np.full(len(targets), np.inf), error_variance=1e-8 * prior)
-    sites = kriging.data.sites.joined(latent)
-    return Observations.at(sites, np.zeros(len(sites)))
+
+    def joint(share: float) -> Observations:
+        latent = {"counts": np.full(len(targets), np.inf), "error_variance": share * prior}
+        sites = kriging.data.sites.joined(targets.with_layers(**latent))
+        return Observations.at(sites, np.zeros(len(sites)))
+
+    for share in (1e-8, 1e-6, 1e-4):
+        with suppress(np.linalg.LinAlgError):
+            return use(joint(share))
+    return use(joint(1e-3))
 
 
 def simulate(
     kriging: Kriging, targets: Sites, members: int, rng: np.random.Generator, *, latent: bool
 ) -> Array:
     """Members shaped (member, target): the estimate plus the kriging error of a simulated world."""
-    joint, size = joint_prior(kriging, targets), len(kriging.data)
-    model, parameters = kriging.model, kriging.parameters
-    white = rng.standard_normal((len(joint), members))
-    if len(joint) > _DENSE_UP_TO or model.uses_vecchia(kriging.data.sites):
-        from crugp.inference.vecchia.factor import VecchiaFactor
-
-        world = VecchiaFactor(replace(model, solver="vecchia"), joint, parameters).colour(white)
-    else:
-        world = linalg.cholesky(model.covariance.matrix(joint.sites, parameters)) @ white
+    model, parameters, size = kriging.model, kriging.parameters, len(kriging.data)
+    world = simulate_prior(kriging, targets, rng.standard_normal((size + len(targets), members)))
     seen, fields = world[:size], world[size:]
     coefficients = kriging.trend_weights @ seen
     for patch in kriging.patches(targets):

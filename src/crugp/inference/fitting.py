@@ -1,6 +1,7 @@
 """Maximum likelihood for KILE, which is maximum pseudo-likelihood for KALE."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -57,6 +58,8 @@ def fit_parameters(
 ) -> Estimate:
     """Fit a model's free parameters by maximum (pseudo-)likelihood.
 
+    For several fields, or with covariates, the likelihood is the restricted one (REML).
+
     Parameters
     ----------
     model
@@ -74,7 +77,12 @@ def fit_parameters(
     steps = [data] if isinstance(data, Observations) else list(data)
     if not model.free.any():
         return unfitted(model, model.fixed, error=0.0)
-    size, likelihood = sum(map(len, steps)), _likelihoods(model, steps)
+    # Each coefficient that is fitted first takes a value's worth of variance from the rest.
+    restricted = len(steps) > 1 or "covariates" in steps[0].sites.layers
+    if restricted and model.mean == "sample":
+        model = replace(model, mean="constant")
+    likelihood = _likelihoods(model, steps, restricted)
+    size = sum(len(data) - restricted * model.trend(data.sites).shape[1] for data in steps)
 
     def score(x: Array) -> Score:
         bar.update()
@@ -94,7 +102,13 @@ def fit_parameters(
     if not np.isfinite(best.score.value):
         raise InputError("The covariance is singular at every value tried. Allow a larger nugget.")
 
-    parameters = model.covariance.tidy(_natural(best.x, model))._replace(**model.fixed)
+    found = _natural(best.x, model)
+    given = {
+        name: getattr(found, name)
+        for name in found._fields
+        if name in {*model.fixed, *model.priors}
+    }
+    parameters = model.covariance.tidy(found)._replace(**given)
     on_boundary = model.free & ((best.x <= low) | np.isclose(best.x, high, rtol=1e-9, atol=0))
     errors, information = np.where(model.free, np.nan, 0.0), best.score.information
     if standard_errors:
@@ -103,7 +117,7 @@ def fit_parameters(
         inside = model.free & ~on_boundary
         errors[inside] = _sandwich(information, information + excess, inside)
         errors *= np.where(model.covariance.is_log, parameters, 1.0)
-    value = best.score.value - size * np.log(2 * np.pi) / 2
+    value = float(best.score.value - size * np.log(2 * np.pi) / 2)
     flags = tuple(on_boundary.tolist())
     return Estimate(parameters, model.covariance.named(errors), flags, value, information)
 
@@ -112,11 +126,14 @@ def _best(points: Iterable[Point]) -> Point:
     return max(points, key=lambda point: point.score.value)
 
 
-def _likelihoods(model: Model, steps: list[Observations]) -> Callable[[int], Likelihood]:
+def _likelihoods(
+    model: Model, steps: list[Observations], restricted: bool
+) -> Callable[[int], Likelihood]:
     """Each step's likelihood, kept while memory allows and otherwise built on demand."""
     pairs = np.cumsum([min(len(data) ** 2, 1000 * len(data)) for data in steps])
-    kept = [likelihood_of(model, data) for data in steps[: max((pairs < _PAIRS_KEPT).sum(), 1)]]
-    return lambda k: kept[k] if k < len(kept) else likelihood_of(model, steps[k])
+    first = steps[: max((pairs < _PAIRS_KEPT).sum(), 1)]
+    kept = [likelihood_of(model, data, restricted) for data in first]
+    return lambda k: kept[k] if k < len(kept) else likelihood_of(model, steps[k], restricted)
 
 
 def _searched(parameters: Array, model: Model) -> Array:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr
 
 from crugp.covariance.pairs import Listed
 from crugp.covariance.parameters import Named
-from crugp.inference.kriging import Kriging
+from crugp.inference.patch import Solved
 from crugp.inference.problem import Model, Observations
 from crugp.inference.tiles import tiles
 from crugp.model.geometry import Array, Index
@@ -36,42 +36,47 @@ class Errors(NamedTuple):
         }
 
 
+class LeftOut(NamedTuple):
+    """`Errors` of values that were left out, and the log density of all left out with each."""
+
+    error: Array
+    sd: Array
+    log_density: Array
+
+    @classmethod
+    def of(cls, errors: Errors) -> "LeftOut":
+        return cls(*errors, -errors.scores()["log_score"])
+
+
+def left_out_block(error: Array, covariance: Array) -> LeftOut:
+    log_volume = np.linalg.slogdet(2 * np.pi * covariance)[1]
+    log_density = -(log_volume + error @ np.linalg.solve(covariance, error)) / 2
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    return LeftOut(error, sd, np.full(len(error), log_density))
+
+
 def spatial_blocks(data: Observations) -> list[Index]:
     """Sixteen compact groups of equal size, or more where they would be large."""
     size = min(-(-len(data) // 16), _LARGEST_BLOCK)
     return list(tiles(data.sites.embedded, lambda rows: len(rows) <= size))
 
 
-def cross_validate(kriging: Kriging, blocks: Sequence[Index] | None = None) -> tuple[Errors, Array]:
+def cross_validate(kriging: Solved, blocks: Sequence[Index] | None = None) -> LeftOut:
     """Predict each value without it, or without its block, at the same parameters.
 
-    An estimated trend is estimated afresh each time. Also returns the log density of what was
-    left out with each value.
+    An estimated trend is estimated afresh each time.
     """
     alpha = kriging.solved @ kriging.trend.residual
     solved, to_trend = kriging.solved[:, 1:], kriging.trend_weights
     if blocks is None:
         variance = 1 / (kriging.factor.precision_diagonal() - (solved * to_trend.T).sum(1))
-        errors = Errors(alpha * variance, np.sqrt(variance))
-        return errors, -errors.scores()["log_score"]
-    error, sd, log_density = np.empty((3, len(alpha)))
+        return LeftOut.of(Errors(alpha * variance, np.sqrt(variance)))
+    found = np.empty((3, len(alpha)))
     for rows in blocks:
         precision = kriging.factor.precision_block(rows) - solved[rows] @ to_trend[:, rows]
         spread = np.linalg.inv(precision)
-        error[rows], sd[rows] = spread @ alpha[rows], np.sqrt(spread.diagonal())
-        log_volume = np.linalg.slogdet(2 * np.pi * spread)[1]
-        log_density[rows] = -(log_volume + alpha[rows] @ error[rows]) / 2
-    return Errors(error, sd), log_density
-
-
-def pool_draws(results: Sequence[tuple[Errors, Array]]) -> Errors:
-    """Mix posterior draws, reweighted to forget what was left out. Large weights are truncated."""
-    weights = softmax(-np.array([log_density for _, log_density in results]), axis=0)
-    weights = np.minimum(weights, len(results) ** -0.5)
-    weights /= weights.sum(0)
-    error, sd = np.array([errors for errors, _ in results]).swapaxes(0, 1)
-    mean = (weights * error).sum(0)
-    return Errors(mean, np.sqrt((weights * (sd**2 + (error - mean) ** 2)).sum(0)))
+        found[:, rows] = left_out_block(spread @ alpha[rows], spread)
+    return LeftOut(*found)
 
 
 def variogram(model: Model, data: Observations, draws: Sequence[Named], edges: Array) -> Array:

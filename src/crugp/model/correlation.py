@@ -4,6 +4,7 @@ from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
+from cachetools import LRUCache, cached
 from scipy.spatial.distance import cdist
 
 from crugp.model.distances import Rule, cubature_rules, distance_rules
@@ -169,6 +170,7 @@ class MeanCorrelation:
         return value[None] @ self.mass, slope[None] @ self.mass
 
 
+@cached(LRUCache(64), key=lambda cells, weights: (cells.fingerprinted, weights.tobytes()))
 def distance_law(cells: Sites, weights: Array) -> tuple[Array, Array]:
     """Distances, and the weight of the pairs of places that far apart in a grid's `cells`."""
     lattice = Lattice(cells, cells)

@@ -35,11 +35,9 @@ class Plane:
         """The inverse of `embed`."""
         return embedded
 
-    def direction(self, points: Array, angle: float) -> Array:
-        """Embedded unit vectors, `angle` degrees from the first axis towards the second."""
-        vectors = np.zeros(points.shape)
-        vectors[..., :2] = np.cos(np.radians(angle)), np.sin(np.radians(angle))
-        return vectors
+    def frames(self, points: Array) -> Array:
+        """Unit vectors along the first two axes at each point, shaped (2, axis, point)."""
+        return np.broadcast_to(np.eye(2, points.shape[1])[..., None], (2, *points.T.shape))
 
 
 @dataclass(frozen=True)
@@ -73,13 +71,11 @@ class Sphere:
         x, y, z = np.moveaxis(embedded, -1, 0)
         return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1))
 
-    def direction(self, points: Array, angle: float) -> Array:
-        """Embedded unit vectors along the surface, `angle` degrees from east towards north."""
-        lon, lat = np.radians(points[..., 0]), np.radians(points[..., 1])
-        east, north = np.cos(np.radians(angle)), np.sin(np.radians(angle))
-        outward = -north * np.sin(lat)
-        x = outward * np.cos(lon) - east * np.sin(lon)
-        return np.stack([x, outward * np.sin(lon) + east * np.cos(lon), north * np.cos(lat)], -1)
+    def frames(self, points: Array) -> Array:
+        """Unit vectors to the east and to the north."""
+        lon, lat = np.radians(points).T
+        north = -np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)
+        return np.array([(-np.sin(lon), np.cos(lon), 0 * lon), north])
 
 
 Geometry = Plane | Sphere

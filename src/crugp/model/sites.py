@@ -152,16 +152,20 @@ class Sites:
     @property
     def whole(self) -> "Fingerprinted | None":
         """The parent, as a key that finds its cached results in any process."""
-        return self.parent._fingerprinted if self.parent is not None else None
+        return self.parent.fingerprinted if self.parent is not None else None
 
     @cached_property
-    def _fingerprinted(self) -> "Fingerprinted":
+    def fingerprinted(self) -> "Fingerprinted":
         digest = hashlib.sha256(self.points.tobytes() + self.spread.tobytes()).digest()
         return Fingerprinted((self.law, self.spread.shape, digest), self)
 
     @cached_property
     def embedded(self) -> Array:
         return self.geometry.embed(self.points)
+
+    @cached_property
+    def frames(self) -> Array:
+        return self.geometry.frames(self.points)
 
     @cached_property
     def is_exact(self) -> bool:

@@ -1,8 +1,8 @@
 """The few points that stand for a cell's stations once HMC has placed them.
 
-Up to four stations are placed one by one, which is exact. A mean of m > 4 is 1/√m of one moving
-point plus the rest of the cell's mean, taken at four fixed points: that has KALE's covariance on
-average, and tends to the truth as m grows.
+Up to four stations are placed one by one, which is exact. A mean of m > 4 is near enough normal
+that predictions take it as KALE does. While sampling, it is 1/√m of one moving point plus the rest
+of the cell's mean, taken at four fixed points, which has KALE's covariance on average.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from crugp.model.geometry import Array
+from crugp.model.geometry import Array, Index
 from crugp.model.location_errors import Sampled
 from crugp.model.sites import Group, Sites
 
@@ -60,9 +60,20 @@ class Stations:
         sites = self.sites
         if not self.moving.size:
             return sites
-        shifts = self.positions(z, sd) - sites.embedded[self.owner]
-        stations = Sites(sites.points[self.owner], sites.geometry, Sampled(), shifts[:, None])
-        weights = None
-        if len(stations) > len(sites):
-            weights = csr_array((self.weight, (self.owner, np.arange(len(stations)))))
-        return replace(sites, placed=(Group(stations, weights),))
+        shifts = (self.positions(z, sd) - sites.embedded[self.owner])[:, None]
+        is_crowded = np.round(sites.counts) > _MOST_PLACED
+        if len(self.owner) == len(sites):
+            stations = Sites(sites.points, sites.geometry, Sampled(), shifts)
+            return replace(sites, placed=(Group(stations),))
+        alone, crowded = np.flatnonzero(~is_crowded[self.owner]), np.flatnonzero(is_crowded)
+        stations = Sites(sites.points[self.owner[alone]], sites.geometry, Sampled(), shifts[alone])
+        groups = (
+            _group(stations, self.weight[alone], self.owner[alone], len(sites)),
+            _group(sites[crowded], np.ones(len(crowded)), crowded, len(sites)),
+        )
+        return replace(sites, placed=tuple(group for group in groups if len(group.sites)))
+
+
+def _group(parts: Sites, weights: Array, owners: Index, values: int) -> Group:
+    shape = values, len(parts)
+    return Group(parts, csr_array((weights, (owners, np.arange(len(parts)))), shape))

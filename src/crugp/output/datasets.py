@@ -1,23 +1,16 @@
 """The names, dimensions and CF attributes of what users get."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from crugp.config.analysis import KRIGING_OF, Analysis
-
-Record = dict[str, np.ndarray]
+from crugp.covariance.parameters import Parameter
 
 _TIME = ("time", "time_bnds", "year", "month")
 _PLACE = ("lon", "lat", "lon_bnds", "lat_bnds")
-_PARAMETERS = {
-    "tau2": "variance of the field",
-    "beta": "decay rate of the correlation",
-    "nugget": "nugget variance",
-    "location_variance": "variance of the location error",
-}
 _DIAGNOSTICS = {
     "rhat_max": "largest rank-normalised R-hat of the parameters",
     "ess_min": "least bulk effective sample size of the parameters",
@@ -26,35 +19,24 @@ _DIAGNOSTICS = {
 _STATUSES = "fine too_few_observations constant_field fit_failed not_converged"
 
 
-def parameter_units(observations: xr.Dataset, settings: Analysis) -> dict[str, str]:
+def parameter_units(
+    observations: xr.Dataset, settings: Analysis, parameters: Sequence[Parameter]
+) -> dict[str, str]:
     units = observations["observed"].attrs["units"]
-    squared = (
-        "1"
-        if units == "1"
-        else f"{units}2"
-        if re.fullmatch(r"[A-Za-z_]+", units)
-        else f"({units})^2"
-    )
-    per_distance = "km-2" if settings.kernel == "squared_exponential" else "km-1"
-    return {"tau2": squared, "beta": per_distance, "nugget": squared, "location_variance": "km2"}
-
-
-def parameter_columns(summary: Record, settings: Analysis, method: str) -> dict[str, Any]:
-    """Each parameter's estimates, standard errors and boundary flags over the steps."""
-    rows = zip(
-        *(summary[k].T for k in ("parameters", "standard_errors", "on_boundary")), strict=True
-    )
-    columns = dict(zip(_PARAMETERS, rows, strict=False))
-    if method == "hmc" and "location_variance" in settings.priors:
-        columns["location_variance"] = (
-            *summary["location_variance"].T,
-            np.zeros(len(summary["size"]), bool),
-        )
-    return columns
+    squared = f"{units}2" if re.fullmatch(r"[A-Za-z_]+", units) else f"({units})^2"
+    squared = {"none": squared if units != "1" else "1", "sqrt": units, "log": "1"}[
+        settings.transform
+    ]
+    return {p.name: p.units.replace("{squared}", squared) for p in parameters}
 
 
 def method_dataset(
-    block: Record, observations: xr.Dataset, targets: xr.Dataset, settings: Analysis, method: str
+    block: dict[str, np.ndarray],
+    observations: xr.Dataset,
+    targets: xr.Dataset,
+    settings: Analysis,
+    method: str,
+    parameters: Sequence[Parameter],
 ) -> xr.Dataset:
     """One method's results for the steps of `observations`."""
     observed, is_sampled = observations["observed"], method != KRIGING_OF[method]
@@ -62,6 +44,7 @@ def method_dataset(
     shape = tuple(targets.sizes[dim] for dim in space)
     result = _only(observations, _TIME).merge(_only(targets, _PLACE))
     for name, attrs in _field_attributes(observed, settings).items():
+        attrs = _over_area(attrs) if settings.support == "cell" else attrs
         result[name] = ("time", *space), block[name].reshape(-1, *shape), attrs
     result["constraint"] = (
         ("time", *space),
@@ -85,12 +68,19 @@ def method_dataset(
     ):
         result["observed"] = observed.dims, observed.values, observed.attrs
 
-    units = parameter_units(observations, settings)
+    units = parameter_units(observations, settings, parameters)
     kinds = ("posterior mean", "posterior sd") if is_sampled else ("estimate", "standard error")
-    for name, (*values, _) in parameter_columns(block, settings, method).items():
+    for column, parameter in enumerate(parameters):
+        name, values = (
+            parameter.name,
+            (block[k][:, column] for k in ("parameters", "standard_errors")),
+        )
         for key, kind, value in zip((name, f"{name}_se"), kinds, values, strict=True):
-            attrs = {"long_name": f"{kind} of the {_PARAMETERS[name]}", "units": units[name]}
-            if name in ("tau2", "nugget"):
+            attrs = {
+                "long_name": f"{kind} of the {parameter.meaning or name}",
+                "units": units[name],
+            }
+            if "{squared}" in parameter.units and settings.transform != "log":
                 attrs |= _as_difference(observed)
             result[key] = "time", value, attrs
     result["n_observations"] = (

@@ -12,6 +12,7 @@ RHAT_BELOW, ESS_AT_LEAST = 1.01, 400
 # The largest of hundreds passes 1.01 by chance, while chains in different modes go far past this.
 _DISPLACEMENT_RHAT_BELOW = 1.1
 _DIVERGENT_SHARE = 0.005
+_DIVERGED = "draws diverged"
 
 
 class Diagnostics(NamedTuple):
@@ -22,8 +23,30 @@ class Diagnostics(NamedTuple):
     divergences: int
     problems: tuple[str, ...]
 
+    @property
+    def advice(self) -> str:
+        """What to change, in the words of the config."""
+        if any(problem.endswith(_DIVERGED) for problem in self.problems):
+            return (
+                "More draws do not cure divergences. Take smaller steps with `target_accept: "
+                "0.95`, or allow a larger nugget: a smooth kernel with none is all but singular."
+            )
+        return "Raise `draws` and `warmup`." if self.problems else ""
+
 
 def diagnose(posterior: Posterior) -> Diagnostics:
+    """Check whether chains have converged.
+
+    Parameters
+    ----------
+    posterior
+        The chains. One chain is split in halves.
+
+    Returns
+    -------
+    Diagnostics
+        `rhat_max`, `ess_min` and `divergences`; the `problems` found, if any; and `advice`.
+    """
     model, chains = posterior.model, posterior.chains
     free = np.append(model.free, "location_variance" in model.priors)
     z = np.array([chain.z.reshape(len(chain.z), chain.z[0].size) for chain in chains], float)
@@ -45,14 +68,25 @@ def diagnose(posterior: Posterior) -> Diagnostics:
             f"a displacement's R-hat is {moved:.2f}, so chains may be in different modes"
         )
     if diverging.mean() > _DIVERGENT_SHARE:
-        problems.append(f"{diverging.sum()} of {len(diverging)} draws diverged")
+        problems.append(f"{diverging.sum()} of {len(diverging)} {_DIVERGED}")
     if posterior.effective_weights < min(ESS_AT_LEAST, 0.99 * len(posterior.weights)):
         problems.append(f"the importance weights are worth {posterior.effective_weights:.0f} draws")
     return Diagnostics(rhat, ess, int(diverging.sum()), tuple(problems))
 
 
 def identification_warning(posterior: Posterior) -> str | None:
-    """Say so if σ²ᵤ was sampled and the data cannot tell what it is."""
+    """Check that the data can tell what a sampled σ²ᵤ is.
+
+    Parameters
+    ----------
+    posterior
+        Chains of a model with a prior on `location_variance`.
+
+    Returns
+    -------
+    str or None
+        The cause and the mend, if they cannot.
+    """
     model = posterior.model
     if "location_variance" not in model.priors:
         return None

@@ -1,6 +1,7 @@
 """Draws from the posterior, and the predictions that mix each draw's kriging."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import softmax
 
 from crugp.covariance.parameters import Named
 from crugp.errors import InputError
+from crugp.inference.fitting import Estimate, fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import Prediction, summarise_mixture
 from crugp.inference.problem import Model, Observations
@@ -20,6 +22,7 @@ from crugp.progress import progress
 WARMUP, DRAWS = 300, 700
 _FEWEST_MIXED, _MOST_MIXED = 64, 3000
 _WORK = 5e8  # Pairs of points that one mixture may evaluate.
+_NODES_A_CELL = 20
 _VALUES_AT_ONCE = 8_000_000
 
 
@@ -64,6 +67,8 @@ class Posterior:
         From `sample_chain`.
     inflation
         As they were sampled. The draws are then weighted back to the true nugget.
+    estimate
+        The kriging fit of the same model, if it is at hand. It gives a prediction's `constraint`.
 
     Attributes
     ----------
@@ -74,10 +79,16 @@ class Posterior:
     """
 
     def __init__(
-        self, model: Model, data: Observations, chains: Sequence[Chain], inflation: float = 0.0
+        self,
+        model: Model,
+        data: Observations,
+        chains: Sequence[Chain],
+        inflation: float = 0.0,
+        *,
+        estimate: Estimate | None = None,
     ) -> None:
-        self.model, self.data, self.chains = model, data, chains
-        self.stations = Stations(data.sites)
+        self.model, self.data, self.chains, self._estimate = model, data, chains, estimate
+        self.stations = Stations(_shared(data.sites))
         self.parameters = np.concatenate([c.parameters[:: c.every] for c in chains])
         self.z = np.concatenate([chain.z for chain in chains])
         self.weights = softmax(self._log_weights(inflation) if inflation else np.zeros(len(self.z)))
@@ -95,19 +106,31 @@ class Posterior:
         draws, repeats = np.unique(picks, return_counts=True)
         return draws, repeats / count
 
-    def affordable(self, targets: int, most: int = _MOST_MIXED) -> tuple[Index, Array]:
-        """As many `spaced` draws as are worth kriging that many targets from."""
+    def affordable(self, targets: Sites, most: int = _MOST_MIXED) -> tuple[Index, Array]:
+        """As many `spaced` draws as are worth kriging these `targets` from."""
         if not (self.stations.moving.size or self.model.free.any()):
             return self.spaced(1)
         size = len(self.data)
-        pairs = size * (targets + size) * len(self.stations.owner) / size * (1 + size / 500)
+        # Stations need several nodes in each cell, where targets or other values are cells.
+        has_cells = not targets.is_exact or self.data.sites.counts.max() > 4
+        nodes = _NODES_A_CELL if has_cells and self.stations.moving.size else 1
+        pairs = (len(targets) + size) * len(self.stations.owner) * (nodes + size / 500)
         return self.spaced(int(np.clip(_WORK / pairs, min(_FEWEST_MIXED, most), most)))
 
     def krigings(self, draws: Index, label: str = "mix draws") -> Iterator[Kriging]:
         """The exact predictor if each of these draws is true."""
         for draw in progress(draws, label):
-            sites = self.stations.placed(self.z[draw], self._location_sd(draw))
-            yield Kriging(self.model, Observations.at(sites, self.data.values), self.at(draw))
+            data = Observations.at(self.placed(draw), self.data.values)
+            yield Kriging(self.model, data, self.at(draw))
+
+    def placed(self, draw: int) -> Sites:
+        """The sites where one `draw` puts them."""
+        return self.stations.placed(self.z[draw], self._location_sd(draw))
+
+    def recorded(self, draw: int) -> Sites:
+        """The sites with their error law, at the σ²ᵤ of one `draw` if that was sampled."""
+        sites, sd = self.stations.sites, self._location_sd(draw)
+        return sites if sd is None else replace(sites, spread=sd * (sites.spread > 0), parent=None)
 
     def at(self, draw: int) -> Named:
         """The model's parameters in one `draw`, as a named tuple."""
@@ -126,23 +149,24 @@ class Posterior:
         Returns
         -------
         Prediction
-            The `estimate`, `sd`, `lower`, `upper` and `constraint` at each target.
+            The `estimate`, `sd`, `lower` and `upper` at each target, and kriging's `constraint`.
         """
-        places, covariance = self.data.sites.targets(targets), self.model.covariance
-        draws, weights = self.affordable(len(places))
+        places, covariance = _shared(self.data.sites.targets(targets)), self.model.covariance
+        draws, weights = self.affordable(places)
         summaries, parts = [], len(places) * len(draws) // _VALUES_AT_ONCE + 1
         for part in (places[rows] for rows in np.array_split(np.arange(len(places)), parts)):
-            means, variances, priors = np.empty((3, len(draws), len(part)))
+            means, variances = np.empty((2, len(draws), len(part)))
             for k, kriging in enumerate(self.krigings(draws)):
-                nugget = 0.0 if latent else covariance.nugget(part, kriging.parameters)
                 means[k], variances[k] = kriging.moments(part)
-                variances[k] += nugget
-                priors[k] = covariance.variance(part, kriging.parameters) + nugget
-            summaries.append(
-                (*summarise_mixture(means, variances, weights, level), weights @ priors)
-            )
-        estimate, sd, lower, upper, prior = np.hstack(summaries)
-        return Prediction(estimate, sd, lower, upper, np.maximum(1 - sd**2 / prior, 0))
+                variances[k] += 0.0 if latent else covariance.nugget(part, kriging.parameters)
+            summaries.append(summarise_mixture(means, variances, weights, level))
+        # A sampled τ² mostly follows its prior, so it is no measure of what the data explain.
+        self._estimate = self._estimate or fit_parameters(
+            self.model, self.data, standard_errors=False
+        )
+        fitted = Kriging(self.model, self.data, self._estimate.parameters)
+        constraint = fitted.predict(places, latent=latent, intervals="normal").constraint
+        return Prediction(*np.hstack(summaries), constraint)  # type: ignore[call-arg]
 
     def _location_sd(self, draw: int) -> float | None:
         is_sampled = "location_variance" in self.model.priors
@@ -160,3 +184,8 @@ class Posterior:
             except np.linalg.LinAlgError:
                 logs[draw] = -np.inf
         return logs
+
+
+def _shared(sites: Sites) -> Sites:
+    """Every draw asks for the same pairs' rules."""
+    return sites.shared() if sites.parent is None else sites

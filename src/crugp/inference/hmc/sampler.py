@@ -26,7 +26,6 @@ from crugp.progress import progress
 _DISPERSION = 2.0  # Chains start this many standard deviations apart.
 _KEPT_DISPLACEMENTS = 5_000_000
 _COOLING_DRAWS = 20
-_ACCEPTANCE = 0.85
 _FACTS = 5  # Of a draw, before its parameters: see `step`.
 
 
@@ -52,6 +51,7 @@ def sample_chain(
     estimate: Estimate | None = None,
     inflation: float = 0.0,
     max_depth: int = 10,
+    target_accept: float = 0.85,
     label: str = "sample",
 ) -> Chain:
     """Run one chain of NUTS over the free parameters and the displacements.
@@ -72,6 +72,8 @@ def sample_chain(
         Added to the nugget while sampling, to join isolated modes. `Posterior` needs it too.
     max_depth
         A draw takes at most 2 to this power steps.
+    target_accept
+        The share of proposals to accept. Nearer 1 takes smaller steps, and diverges less.
     label
         Of the progress bar.
 
@@ -112,7 +114,7 @@ def sample_chain(
 
         def run(count: int, every: int = 1, *, tune: bool = True) -> tuple[Array, Array]:
             nonlocal state, step_size
-            summaries, displacements, tuner = [], [], _StepTuner(step_size)
+            summaries, displacements, tuner = [], [], _StepTuner(step_size, target_accept)
             for draw in range(count):
                 state, summary = step(state, tuner.trial, target)
                 summaries.append(np.asarray(summary))
@@ -163,13 +165,14 @@ class _StepTuner:
     NumPyro's own starts afresh in the last tenth of a short warm-up, and ends on a wild step.
     """
 
-    def __init__(self, step_size: float) -> None:
+    def __init__(self, step_size: float, aim: float) -> None:
+        self.aim = aim
         self.trial = self.settled = self.first = step_size
         self.count, self.shortfall = 0, 0.0
 
     def update(self, acceptance: float) -> None:
         self.count += 1
-        self.shortfall += (_ACCEPTANCE - acceptance - self.shortfall) / (self.count + 10)
+        self.shortfall += (self.aim - acceptance - self.shortfall) / (self.count + 10)
         self.trial = self.first * math.exp(-20 * math.sqrt(self.count) * self.shortfall)
         self.settled *= (self.trial / self.settled) ** self.count**-0.75
 

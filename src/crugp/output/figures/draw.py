@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from crugp.errors import InputError
-from crugp.output.figures import posterior, series, skill
+from crugp.output.figures import densities, series, skill
 from crugp.output.figures.labels import METHODS
 from crugp.output.figures.maps import Atlas, method_map
 from crugp.output.figures.results import Results
@@ -41,7 +41,7 @@ def builders(results: Results) -> dict[str, Callable[[], Figure | None]]:
         "hmc": partial(atlas.comparison, "hmc", "hmc0"),
         "uncertainty": atlas.uncertainty,
         "truth": atlas.truth,
-        "posterior": partial(posterior.posterior, results),
+        "posterior": partial(densities.posterior, results),
         "area_means": partial(series.area_means, results),
         "parameters": partial(series.parameters, results),
         "calibration": partial(skill.calibration, results),

@@ -1,12 +1,13 @@
 """Every stage in one go, for one method: what `crugp interpolate` does."""
 
 import logging
+from functools import partial
 from pathlib import Path
 
-from crugp.analysis import tables
-from crugp.analysis.predictions import check_members, run_method
+from crugp.analysis import stages, tables
+from crugp.analysis.areas import areas_of
+from crugp.analysis.map_targets import MapTargets
 from crugp.analysis.runner import Runner, blocks_folder
-from crugp.analysis.skill import skill_tables
 from crugp.config.analysis import Analysis
 from crugp.data.fetch.inputs import source_files, target_files
 from crugp.data.prepare import prepare
@@ -32,16 +33,17 @@ def interpolate_file(
     _check_outputs(settings, output, figure, folder)
     observations = prepare(settings)
     targets = build_targets(settings, observations)
-    check_members(settings, targets)
-    areas = tables.areas_of(targets, settings) if folder else None
+    MapTargets.of(targets, settings)  # A fault in the targets is found before the work.
+    areas = areas_of(observations, targets, settings) if folder else {}
     assess = bool(folder) or "truth" in observations
     with Runner(cores, scheduler, blocks_folder(output)) as runner:
-        run = run_method(observations, settings, runner)
-        write_netcdf(output, run.predict(targets, runner, areas=areas, assess=assess))
+        setup = stages.set_up(observations, settings, *settings.chosen_methods)
+        maps = targets, partial(write_netcdf, output)
+        summary = stages.reconstruct(setup, runner).predict(runner, maps, areas, assess=assess)
         if folder:
-            tables.write_tables(folder, observations, settings, areas, {run.method: run.summary})
+            tables.write_tables(folder, [(setup, summary)], areas)
         elif assess:
-            tables.log_held_out(skill_tables({run.method: run.summary})["scores"])
+            tables.log_held_out(tables.score_tables([(setup, summary)])["scores"])
     if figure:
         from crugp.output.figures.draw import draw_map
 

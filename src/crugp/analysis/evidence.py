@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from crugp.analysis.predictors import Fitted
-from crugp.analysis.runner import Record
-from crugp.config.analysis import Analysis
+from crugp.analysis.runner import Arrays
+from crugp.analysis.step_predictor import StepPredictor
+from crugp.inference.transforms import Transform
 from crugp.inference.validation import Errors, variogram
 from crugp.model.geometry import Array, norm
 
@@ -22,33 +22,43 @@ def variogram_edges(embedded: Array) -> Array:
     return reach * np.linspace(0, 1, _BINS + 1) ** 1.5
 
 
-def no_evidence() -> Record:
+def no_evidence() -> Arrays:
     return {"scores": np.zeros((len(SCHEMES), 5 + len(NOMINAL))), "variogram": np.zeros((4, _BINS))}
 
 
-def gather_evidence(fitted: Fitted, settings: Analysis, edges: Array) -> Record:
-    evidence, step = no_evidence(), fitted.step
-    if len(step.data) >= _FEWEST_TO_LEAVE_OUT:
-        for row, errors in enumerate(fitted.cross_validate()):
-            covered = np.abs(errors.error) <= ndtri((1 + settings.level) / 2) * errors.sd
-            evidence["scores"][row] = _sums(errors, covered)
-    if step.truth is not None:
-        points, values = step.truth
-        held = fitted.predict(points, settings, latent=False)
-        covered = (held.lower <= values) & (values <= held.upper)
-        evidence["scores"][2] = _sums(Errors(values - held.estimate, held.sd), covered)
-    evidence["variogram"] = variogram(fitted.model, step.data, fitted.parameter_draws, edges)
+def gather_evidence(predictor: StepPredictor, edges: Array) -> Arrays:
+    evidence, data, truth = no_evidence(), predictor.step.data, predictor.step.truth
+    if len(data) >= _FEWEST_TO_LEAVE_OUT:
+        for row, errors in enumerate(predictor.cross_validate()):
+            half = ndtri((1 + predictor.settings.level) / 2) * errors.sd
+            ends = data.values - errors.error - half, data.values - errors.error + half
+            evidence["scores"][row] = _sums(data.values, errors, ends, predictor.transform)
+    if truth is not None:
+        held = predictor.gaussian(truth.sites, latent=False)
+        errors = Errors(truth.values - held.estimate, held.sd)
+        ends = held.lower, held.upper
+        evidence["scores"][2] = _sums(truth.values, errors, ends, predictor.transform)
+    evidence["variogram"] = variogram(predictor.model, data, predictor.parameter_draws, edges)
     return evidence
 
 
-def _sums(errors: Errors, covered: np.ndarray) -> Array:
-    inside = np.abs(errors.error)[:, None] <= errors.sd[:, None] * ndtri((1 + NOMINAL) / 2)
-    terms = np.column_stack([np.ones(len(covered)), *errors.scores().values(), covered, inside])
+def _sums(
+    values: Array, errors: Errors, ends: tuple[Array, Array], transform: Transform | None
+) -> Array:
+    """Of the count, each score, the values between `ends` and those in each `NOMINAL` interval."""
+    mean, halves = values - errors.error, np.outer(ndtri((1 + NOMINAL) / 2), errors.sd)
+    lower, upper = np.vstack([ends[0], mean - halves]), np.vstack([ends[1], mean + halves])
+    scores = errors.scores()
+    if transform:
+        scores = transform.scores(values, errors)
+        lower, upper, values = map(transform.back, (lower, upper, values))
+    inside = (lower <= values) & (values <= upper)
+    terms = np.column_stack([np.ones(len(values)), *scores.values(), inside.T])
     # A value that alone fixes the trend cannot be predicted without itself.
     return terms[np.isfinite(terms).all(1)].sum(0)
 
 
-def skill_tables(summaries: dict[str, Record]) -> dict[str, pd.DataFrame]:
+def skill_tables(summaries: dict[str, Arrays]) -> dict[str, pd.DataFrame]:
     """Scores, calibration and variograms of each method, over all its steps."""
     scores, calibration = [], []
     curves: dict[str, Array] = {}

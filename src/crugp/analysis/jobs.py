@@ -1,0 +1,159 @@
+"""The workflow's jobs: the stages, from files to files. Each refuses an input of other settings."""
+
+import json
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from crugp.analysis import archive, stages, tables
+from crugp.analysis.areas import areas_of
+from crugp.analysis.fit_stage import fit_steps
+from crugp.analysis.predict_stage import Reconstruction
+from crugp.analysis.provenance import provenance
+from crugp.analysis.runner import Runner, blocks_folder
+from crugp.analysis.sample_stage import sample_steps
+from crugp.analysis.setup import Setup
+from crugp.analysis.stamps import STAMP, check_stamp, stamp
+from crugp.config.analysis import STAGE_KEYS, Analysis
+from crugp.data.prepare import prepare as prepare_data
+from crugp.data.targets import build_targets
+from crugp.errors import InputError
+from crugp.files import atomic
+from crugp.output.datasets import differences
+from crugp.output.writing import in_blocks, open_result, write_netcdf
+
+_ITEM = "result"
+
+
+def settings_from(text: str) -> Analysis:
+    return Analysis.model_validate_json(text)
+
+
+def runner_for(output: Path, cores: int, scheduler: str | None) -> Runner:
+    """A runner that keeps its finished blocks beside the job's output."""
+    return Runner(cores, scheduler, blocks_folder(output))
+
+
+def prepare(settings: Analysis, output: Path) -> None:
+    observations = prepare_data(settings)
+    observations.attrs = provenance(observations, settings, STAGE_KEYS["prepare"])
+    observations.attrs[STAMP] = stamp(settings, "prepare")
+    write_netcdf(output, in_blocks(observations))
+
+
+def fit(settings: Analysis, method: str, observations: Path, output: Path, runner: Runner) -> None:
+    with _open_observations(observations, settings) as data, runner:
+        setup = stages.set_up(data, settings, method)
+        _save(output, [(_ITEM, fit_steps(setup, runner))], _stamp(setup.kriging, "fit"))
+
+
+def sample(
+    settings: Analysis,
+    method: str,
+    number: int,
+    observations: Path,
+    fits: Path,
+    output: Path,
+    runner: Runner,
+) -> None:
+    """Write one chain of every step."""
+    with _open_observations(observations, settings) as data, runner:
+        setup = stages.set_up(data, settings, method)
+        fitted = _load(fits, _stamp(setup.kriging, "fit"))
+        found = sample_steps(setup, fitted, range(number, number + 1), runner)
+        items = ((str(index), draws) for index, draws in found)
+        _save(output, items, _stamp(setup, "sample", chain=number))
+
+
+def predict(
+    settings: Analysis,
+    method: str,
+    observations: Path,
+    fits: Path,
+    chains: Sequence[Path],
+    output: Path,
+    summary: Path,
+    runner: Runner,
+) -> None:
+    with _open_observations(observations, settings) as data, runner:
+        setup, targets = stages.set_up(data, settings, method), build_targets(settings, data)
+        maps, areas = (targets, partial(write_netcdf, output)), areas_of(data, targets, settings)
+        found = _reconstruction(setup, fits, chains).predict(runner, maps, areas, assess=True)
+        _save(summary, [(_ITEM, found)], _stamp(setup, "predict"))
+
+
+def collect(
+    settings: Analysis,
+    method: str,
+    observations: Path,
+    fits: Path,
+    chains: Sequence[Path],
+    output: Path,
+) -> None:
+    with _open_observations(observations, settings) as data, atomic(output) as scratch:
+        setup = stages.set_up(data, settings, method)
+        _reconstruction(setup, fits, chains).posterior().to_netcdf(scratch)
+
+
+def compare(settings: Analysis, folder: Path, summaries: dict[str, Path]) -> None:
+    check_results(settings, folder, (f"{method}.nc" for method in summaries))
+    with _open_observations(folder / "observations.nc", settings) as data:
+        setups = (stages.set_up(data, settings, method) for method in summaries)
+        found = [(s, _load(summaries[s.method], _stamp(s, "predict"))) for s in setups]
+        tables.write_tables(folder, found, areas_of(data, build_targets(settings, data), settings))
+    results = {method: open_result(folder / f"{method}.nc") for method in summaries}
+    blocks = zip(*(in_blocks(result, like="estimate") for result in results.values()), strict=True)
+    write_netcdf(
+        folder / "differences.nc",
+        (differences(dict(zip(results, parts, strict=True))) for parts in blocks),
+    )
+
+
+def check_results(settings: Analysis, folder: Path, names: Iterable[str]) -> None:
+    """Refuse these files of `folder` unless they come from its observations and `settings`."""
+    with _open_observations(folder / "observations.nc", settings) as data:
+        wanted = _origin(provenance(data, settings))
+    for name in names:
+        with open_result(folder / name) as result:
+            recorded = _origin(result.attrs) if "settings" in result.attrs else None
+        check_stamp(folder / name, recorded, wanted)
+
+
+def _origin(attributes: dict[str, Any]) -> str:
+    checksum = {"source_sha256": attributes.get("source_sha256")}
+    return json.dumps(json.loads(attributes["settings"]) | checksum)
+
+
+def _open_observations(path: Path, settings: Analysis) -> xr.Dataset:
+    data = open_result(path)
+    try:
+        check_stamp(path, data.attrs.pop(STAMP, None), stamp(settings, "prepare"))
+    except InputError:
+        data.close()
+        raise
+    return data
+
+
+def _stamp(setup: Setup, stage: str, **more: int) -> str:
+    checksum = setup.observations.attrs["source_sha256"]
+    return stamp(setup.settings, stage, method=setup.method, source_sha256=checksum, **more)
+
+
+def _save(path: Path, items: Iterable[tuple[str, Any]], made_with: str) -> None:
+    archive.save(path, chain([(STAMP, made_with)], items))
+
+
+def _load(path: Path, wanted: str) -> Any:
+    check_stamp(path, archive.load(path, STAMP), wanted)
+    return archive.load(path, _ITEM)
+
+
+def _reconstruction(setup: Setup, fits: Path, chains: Sequence[Path]) -> Reconstruction:
+    fitted = _load(fits, _stamp(setup.kriging, "fit"))
+    for number, path in enumerate(chains):
+        check_stamp(path, archive.load(path, STAMP), _stamp(setup, "sample", chain=number))
+    return Reconstruction(setup, fitted, lambda k: [archive.load(path, str(k)) for path in chains])

@@ -1,0 +1,192 @@
+"""The predict stage: any of a method's maps, area means and skill, block by block."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import xarray as xr
+
+from crugp.analysis import evidence
+from crugp.analysis.areas import Area
+from crugp.analysis.fit_stage import StepFit, batches
+from crugp.analysis.map_targets import MapTargets
+from crugp.analysis.provenance import provenance
+from crugp.analysis.runner import Arrays, Runner, concatenate, stack
+from crugp.analysis.sample_stage import sampled_model
+from crugp.analysis.setup import Setup
+from crugp.analysis.step_predictor import StepPredictor
+from crugp.analysis.steps import Status, Step, labels_of, points_of
+from crugp.errors import InputError
+from crugp.inference.hmc.posterior import Chain
+from crugp.inference.mixtures import Prediction
+from crugp.model.geometry import Array, Sphere
+from crugp.output.datasets import method_dataset, parameter_units
+from crugp.output.draws import posterior_tree
+from crugp.progress import progress
+
+log = logging.getLogger(__name__)
+
+_VALUES_A_BLOCK, _STEPS_A_BLOCK = 2**23, 12
+_FIELDS = (*Prediction._fields, "members")
+_SINGULAR = "The covariance is singular. Allow a larger nugget, or use the exponential kernel."
+
+# What receives a method's file, in blocks of steps. The last block has the final attributes.
+Sink = Callable[[Iterator[xr.Dataset]], None]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What to make of each step. Skill is assessed if there are `edges` for a variogram."""
+
+    targets: MapTargets | None
+    areas: list[Area]
+    edges: Array | None
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """One method fitted to some observations, ready to predict."""
+
+    setup: Setup
+    fits: list[StepFit]
+    chains_at: Callable[[int], Sequence[Chain]] = field(default=lambda index: ())
+
+    def predict(
+        self,
+        runner: Runner,
+        maps: tuple[xr.Dataset, Sink] | None = None,
+        areas: dict[str, Area] | None = None,
+        *,
+        assess: bool = False,
+    ) -> Arrays:
+        """Send any `maps` of those targets to their sink, and return a summary, one row a step."""
+        setup, summaries = self.setup, list[Arrays]()
+        places = Sphere().embed(points_of(setup.observations))
+        request = _Request(
+            MapTargets.of(maps[0], setup.settings) if maps else None,
+            list((areas or {}).values()),
+            evidence.variogram_edges(places) if assess else None,
+        )
+
+        def datasets(layout: xr.Dataset) -> Iterator[xr.Dataset]:
+            attributes, stop = self._attributes, 0
+            for block in self._blocks(request, runner):
+                summaries.append({name: block[name] for name in block if name not in _FIELDS})
+                start, stop = stop, stop + len(block["status"])
+                if stop == len(setup):
+                    attributes |= self._warning(concatenate(summaries))
+                part = setup.observations.isel(time=slice(start, stop))
+                described = setup.settings, setup.method, setup.parameters
+                yield method_dataset(block, part, layout, *described).assign_attrs(attributes)
+
+        if maps:
+            maps[1](datasets(maps[0]))
+        else:
+            summaries += self._blocks(request, runner)
+            self._warning(concatenate(summaries))
+        return concatenate(summaries)
+
+    def describe(self) -> Arrays:
+        """The parameters and diagnostics of every step."""
+        return stack([self._predictor(step).summary() for step in self.setup.steps()])
+
+    def posterior(self) -> xr.DataTree:
+        setup, sampled = self.setup, [fit.status == Status.FINE for fit in self.fits]
+        units = parameter_units(setup.observations, setup.settings, setup.parameters)
+        return posterior_tree(sampled, self.chains_at, units, self._attributes, setup.observations)
+
+    @property
+    def _attributes(self) -> dict[str, object]:
+        setup = self.setup
+        return provenance(setup.observations, setup.settings) | {"method": setup.method}
+
+    def _blocks(self, request: _Request, runner: Runner) -> Iterator[Arrays]:
+        setup = self.setup
+        length = _VALUES_A_BLOCK // (len(request.targets or [0]) * (5 + setup.settings.members))
+        length = 1 if setup.is_sampled else int(np.clip(length, 1, _STEPS_A_BLOCK))
+        predictors, total = map(self._predictor, setup.steps()), -(-len(setup) // length)
+        tasks = ((request, block) for block in batches(predictors, length))
+        yield from progress(
+            runner.map(_predict_each, tasks, total), f"predict {setup.method}", total
+        )
+
+    def _predictor(self, step: Step) -> StepPredictor:
+        fit, model = self.fits[step.index], sampled_model(self.setup, self.fits, step.index)
+        chains = () if fit.status else self.chains_at(step.index)
+        return StepPredictor(step, model, fit, self.setup.settings, chains)
+
+    def _warning(self, summary: Arrays) -> dict[str, str]:
+        """Log what went wrong in any step, and give it as an attribute."""
+        observations, texts = self.setup.observations, []
+        if (flagged := np.flatnonzero(summary["warning"] != "")).size:
+            text = str(summary["warning"][flagged[0]])
+            if not np.isin(summary["status"], (Status.FINE, Status.NOT_CONVERGED)).any():
+                raise InputError(f"{observations.attrs['source']}: {text}")
+            if len(self.setup) > 1:
+                first = labels_of(observations)[flagged[0]]
+                text = f"{len(flagged)} step(s) have a warning, the first in {first}. {text}"
+            texts.append(text)
+        if "negative" in summary and (share := _wrongly_negative(summary, observations)):
+            texts.append(
+                f"No value is below zero, but {100 * share:.2g}% of the estimates are. For an "
+                "amount such as rainfall, set `transform: sqrt`."
+            )
+        for text in texts:
+            log.warning("%s: %s", self.setup.method, text)
+        return {"warning": " ".join(texts)} if texts else {}
+
+
+def _wrongly_negative(summary: Arrays, observations: xr.Dataset) -> float:
+    """The share of the estimates that are negative, if the quantity seems unable to be."""
+    below, mapped, negative_values = summary["negative"].sum(0)
+    is_signed = (
+        observations.attrs["is_anomaly"] or "units_metadata" in observations["observed"].attrs
+    )
+    return 0.0 if is_signed or negative_values or not below else below / mapped
+
+
+def _predict_each(request: _Request, block: list[StepPredictor]) -> Arrays:
+    rows = []
+    while block:
+        # A step's factor is freed before the next is made.
+        predictor, block = replace(block[0]), block[1:]
+        try:
+            found = {} if predictor.fit.status else _predict(request, predictor)
+        except (np.linalg.LinAlgError, InputError) as error:
+            cause = str(error) if isinstance(error, InputError) else _SINGULAR
+            found = {"status": np.array(int(Status.FIT_FAILED)), "warning": np.array(cause)}
+        rows.append(_blank(request, predictor.settings.members) | predictor.summary() | found)
+    return stack(rows)
+
+
+def _blank(request: _Request, members: int) -> Arrays:
+    row: Arrays = {"area_means": np.full((4, len(request.areas)), np.nan)}
+    if request.targets is not None:
+        size = len(request.targets)
+        row |= {name: np.broadcast_to(np.nan, size) for name in Prediction._fields}
+        row["negative"] = np.zeros(3)
+        if members:
+            row["members"] = np.broadcast_to(np.float32(np.nan), (members, size))
+    return row | (evidence.no_evidence() if request.edges is not None else {})
+
+
+def _predict(request: _Request, predictor: StepPredictor) -> Arrays:
+    row = {} if request.targets is None else _map(request.targets, predictor)
+    if request.areas:
+        row["area_means"] = np.transpose([predictor.area_mean(area) for area in request.areas])
+    if request.edges is not None:
+        row |= evidence.gather_evidence(predictor, request.edges)
+    return row
+
+
+def _map(targets: MapTargets, predictor: StepPredictor) -> Arrays:
+    settings, fields = predictor.settings, predictor.predict(targets.sites)._asdict()
+    if settings.members:
+        fields["members"] = predictor.members(targets.sites).astype(np.float32)
+    masked = fields["constraint"] < settings.mask_below
+    for name in set(fields) - {"constraint"}:
+        fields[name][..., masked] = np.nan
+    values, estimates = predictor.step.data.values, fields["estimate"][~masked]
+    below = np.sum(estimates < -1e-6 * np.abs(values).max())
+    return fields | {"negative": np.array([below, len(estimates), np.sum(values < 0)], float)}

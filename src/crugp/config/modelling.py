@@ -1,0 +1,133 @@
+"""The keys that say what the field is like, and how to fit it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
+
+from crugp.config.checking import nearest
+from crugp.config.data import DataSettings
+from crugp.config.keys import Stage
+from crugp.config.spellings import named_values, split_list
+
+KERNEL_NAMES = ("exponential", "matern32", "matern52", "squared_exponential")
+_MOST_KERNELS = 4
+
+
+def _kernel(value: Any) -> Any:
+    if not isinstance(value, str | list | tuple):
+        from crugp.covariance.terms import Part
+
+        if isinstance(value, Part):
+            return value
+    words = value.split("+") if isinstance(value, str) else split_list(value)
+    names = [str(word).strip().lower() for word in words]
+    for name in names or [""]:
+        if name not in KERNEL_NAMES:
+            raise ValueError(f"no kernel is named {name!r}. {nearest(name, KERNEL_NAMES)[:-1]}")
+    if len(names) > _MOST_KERNELS:
+        raise ValueError(f"no data can tell so many apart; add {_MOST_KERNELS} kernels at most")
+    return "+".join(names)
+
+
+def _kernel_text(kernel: Any) -> str:
+    if isinstance(kernel, str):
+        return kernel
+    return "+".join(type(part).__name__ for part in getattr(kernel, "parts", [kernel]))
+
+
+def _check_fixed(parameters: dict[str, float]) -> dict[str, float]:
+    for name, value in parameters.items():
+        if (name.startswith(("tau2", "beta")) and value <= 0) or (name == "nugget" and value < 0):
+            raise ValueError("tau2 and beta must be above zero, and the nugget zero or more")
+    if parameters.get("ratio", 1) < 1:
+        raise ValueError("ratio is the longest range over the shortest, so give 1 or more")
+    return parameters
+
+
+def _check_ranges(priors: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+    for name, (low, high) in priors.items():
+        is_positive = name.startswith(("tau2", "beta", "nugget", "location_variance"))
+        if low >= high or (is_positive and low < 0):
+            raise ValueError(f"give {name} a low and a high end with 0 ≤ low < high, as [0, 10]")
+        if name == "ratio" and low < 1:
+            raise ValueError("ratio is the longest range over the shortest, so start at 1 or more")
+    return priors
+
+
+_Kernel = Annotated[Any, BeforeValidator(_kernel), PlainSerializer(_kernel_text, when_used="json")]
+_Range = Annotated[tuple[float, float], BeforeValidator(split_list)]
+_Fixed = Annotated[dict[str, float], BeforeValidator(named_values), AfterValidator(_check_fixed)]
+_Priors = Annotated[dict[str, _Range], BeforeValidator(named_values), AfterValidator(_check_ranges)]
+
+
+class ModelSettings(DataSettings):
+    kernel: Annotated[_Kernel, Stage.FIT] = Field(
+        "exponential",
+        description=f"{', '.join(f'`{name}`' for name in KERNEL_NAMES)}, or a sum, as "
+        "`matern32+exponential`. The field's correlation with distance.",
+    )
+    anisotropic: Annotated[bool, Stage.FIT] = Field(
+        False,
+        description="Also fit the `angle` of the longest range, and its `ratio` to the shortest.",
+    )
+    mean: Annotated[Literal["constant", "sample", "zero", "latitude"], Stage.LEARN] = Field(
+        "constant",
+        description="An unknown constant; the sample mean, subtracted and added back; zero; or "
+        "an unknown line in latitude.",
+    )
+    transform: Annotated[Literal["none", "sqrt", "log"], Stage.LEARN] = Field(
+        "none",
+        description="Model the root or the logarithm of positive data, such as rainfall. Results "
+        "come back in the data's units.",
+    )
+    location_error: Annotated[Literal["latitude_scaled", "isotropic", "cell"], Stage.LEARN] = Field(
+        "latitude_scaled",
+        description="The paper's normal law; one that also holds at the poles; or a mean of "
+        "`counts` stations anywhere in the cell.",
+    )
+    parameters: Annotated[_Fixed, Stage.FIT] = Field(
+        {},
+        description="Fixed values of `tau2`, `beta`, `nugget` or any other, as `nugget=0`. "
+        "Default: fitted.",
+    )
+    priors: Annotated[_Priors, Stage.FIT] = Field(
+        {},
+        description="Their flat ranges, as `tau2=0,10`. With one for `location_variance`, HMC "
+        "samples it. Default: scaled to the data.",
+    )
+    pooled: Annotated[bool, Stage.FIT] = Field(
+        False, description="Fit one set of parameters to a whole series, or to each calendar month."
+    )
+    solver: Annotated[Literal["dense", "vecchia", "auto"], Stage.FIT] = Field(
+        "auto", description="Exact, linear in the number of values, or chosen by that number."
+    )
+    neighbours: Annotated[int, Stage.FIT] = Field(
+        30, ge=1, description="How many values Vecchia's solver conditions on."
+    )
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if self.location_error == "cell" and (
+            self.location_variance is not None or "location_variance" in self.priors
+        ):
+            raise ValueError(
+                "location_error: cell takes its size from the grid. Remove location_variance"
+            )
+        if both := set(self.parameters) & set(self.priors):
+            raise ValueError(f"{min(both)} is under both parameters and priors. Keep one")
+        if self.transform != "none" and self.baseline:
+            raise ValueError(
+                "transform needs positive values, and a baseline makes anomalies. Remove one"
+            )
+        if not isinstance(self.kernel, str):
+            if self.anisotropic:
+                raise ValueError("wrap your kernel in gp.Anisotropic, and leave anisotropic out")
+            return self
+        more = range(2, self.kernel.count("+") + 2)
+        known = ["tau2", "beta", "nugget", *(f"{p}_{k}" for k in more for p in ("tau2", "beta"))]
+        known += ["angle", "ratio"] * self.anisotropic
+        for key, names in (("parameters", known), ("priors", [*known, "location_variance"])):
+            for name in set(getattr(self, key)) - set(names):
+                needs = "Set anisotropic." if name in ("angle", "ratio") else nearest(name, names)
+                raise ValueError(f"{key}: this model has no parameter {name}. {needs[:-1]}")
+        return self
