@@ -1,5 +1,6 @@
 """Starting the bundled workflow from an installed package."""
 
+import getpass
 import json
 import os
 import re
@@ -48,12 +49,17 @@ def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int
 
 
 def _environment() -> dict[str, str]:
-    """Snakemake cannot start without a cache, so one goes in this folder if need be."""
-    if user_cache():
-        return dict(os.environ)
-    cache = str(Path(".snakemake/cache").absolute())
-    unless_set = {"HOME": cache, "MPLCONFIGDIR": f"{cache}/matplotlib"}
-    return unless_set | dict(os.environ) | {"XDG_CACHE_HOME": cache}
+    """Snakemake cannot start without a user name and a cache, which a container may lack."""
+    environment = dict(os.environ)
+    try:
+        getpass.getuser()
+    except (KeyError, OSError):
+        environment["USER"] = str(os.getuid())
+    if user_cache() is None:
+        environment["XDG_CACHE_HOME"] = cache = str(Path(".snakemake/cache").absolute())
+        environment.setdefault("HOME", cache)
+        environment.setdefault("MPLCONFIGDIR", f"{cache}/matplotlib")
+    return environment
 
 
 def _split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:
