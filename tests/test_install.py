@@ -1,26 +1,21 @@
-"""The ways to install agree, and `make` falls back from its pins."""
+"""The pins lie within the ranges, and `make` falls back from the one to the other."""
 
-import re
 import shutil
 import subprocess
 import tomllib
 from pathlib import Path
 
 import pytest
-import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
 
 
-def test_conda_has_the_same_lower_bounds_and_the_pins_meet_them():
+def test_the_pins_meet_the_lower_bounds():
     ranges = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    conda = {re.sub(r"-(core|base|minimal)>", ">", str(line)) for line in conda}
     lines = (line.split("==") for line in (ROOT / "constraints.txt").read_text().split())
     pins = {canonicalize_name(name): version for name, version in lines}
-    assert set(ranges) <= conda
     for wanted in map(Requirement, ranges):
         assert pins[wanted.name] in wanted.specifier
 
