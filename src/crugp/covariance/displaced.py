@@ -15,6 +15,8 @@ from crugp.model.geometry import Array, Geometry
 Slopes = dict[str, Array]  # By parameter: in its logarithm, if that is what is searched.
 
 _STEP = 1e-5
+# Where a covariance falls faster in one direction, distance's kink is felt from farther off.
+_REACH = 8.0
 
 
 class Gaps:
@@ -100,7 +102,7 @@ class Averaged:
 
     def __init__(self, displace: Callable[[Ends], Displaced], pairs: Pairs) -> None:
         self.displace, self.pairs, self.ends = displace, pairs, pairs.ends()
-        self.nodes = list(cubature.pair_nodes(*self.ends))
+        self.nodes = list(cubature.pair_nodes(*self.ends, _REACH))
 
     def __call__(self, values: Values) -> Array:
         return self._mean(lambda term, gaps: {"": term(gaps, values)})[""]

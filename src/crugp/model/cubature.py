@@ -15,7 +15,6 @@ from crugp.model.geometry import Array, Index, norm
 from crugp.model.location_errors import ErrorLaw
 from crugp.model.sites import Sites
 
-_CLOSE = 5.0  # standard deviations
 _NODES_IN_CACHE = 2**15
 # Korobov lattices by the number of uncertain ends: their sizes and multipliers.
 _LATTICES = {1: (144, 89), 2: (307, 74)}
@@ -34,8 +33,11 @@ class PairNodes(NamedTuple):
         return self.clouds[0].take(self.i, axis=2), self.clouds[1].take(self.j, axis=2)
 
 
-def pair_nodes(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[PairNodes]:
-    """Nodes that together cover the pairs (a[i], b[j]), with independent errors at each end."""
+def pair_nodes(a: Sites, i: Index, b: Sites, j: Index, reach: float = 5.0) -> Iterator[PairNodes]:
+    """Nodes that together cover the pairs (a[i], b[j]), with independent errors at each end.
+
+    Pairs are close within `reach` standard deviations.
+    """
     laws = tuple(sites.law if sites.positions is None else None for sites in (a, b))
     is_close = np.zeros(len(i), bool)
     if any(laws):
@@ -43,7 +45,7 @@ def pair_nodes(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[PairNodes]:
         for start in range(0, len(i), _NODES_IN_CACHE):
             left, right = i[start : start + _NODES_IN_CACHE], j[start : start + _NODES_IN_CACHE]
             apart = norm(here.take(left, axis=0) - there.take(right, axis=0))
-            is_close[start : start + len(left)] = apart < _CLOSE * np.hypot(
+            is_close[start : start + len(left)] = apart < reach * np.hypot(
                 radius[left], other[right]
             )
     for close in (False, True):

@@ -1,8 +1,8 @@
 """HMC's cross-validation, without refits.
 
 A draw's displacement of a value was fitted to that value. So a value that is left out goes back
-to its error law, and is predicted from where the draw places the others. The draws are then
-reweighted to forget it.
+to its error law, and is predicted from where the draw places the others. That gives its mean; a
+fresh displacement in each draw gives its spread. The draws are then reweighted to forget it.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from crugp.inference.patch import Solved
 from crugp.inference.problem import Observations
 from crugp.inference.validation import Errors, LeftOut, cross_validate, left_out_block
 from crugp.model.geometry import Array, Index
+from crugp.model.sites import Sites
 
 _SPREAD_OUT = 50  # Values from all over, that keep a trend known when a block is kriged locally.
 
@@ -55,22 +56,26 @@ def _leave_out(
     """Shaped (draw, scheme, field of `LeftOut`, value). The `blocks` are positions in `left`."""
     rows, size = np.append(left, others), len(left)
     model, found = replace(posterior.model, solver="dense"), np.empty((len(draws), 2, 3, size))
-    values, bound = posterior.data.values[rows], None
+    values, bound, rng = posterior.data.values[rows], None, np.random.default_rng(0)
     for k, draw in enumerate(draws):
         placed = Observations.at(posterior.placed(draw)[rows], values)
         kriging = Solved(model, placed, posterior.at(draw))
         if bound is None or "location_variance" in model.priors:
             recorded = posterior.recorded(draw)[left]
             bound = model.covariance.among(Matrix(recorded))
-        cross = model.covariance.cross(placed.sites, recorded, kriging.parameters)
-        if placed.error_covariance is not None:
-            cross += placed.error_covariance[:, :size]
-        found[k] = _without_each(kriging, cross, bound(kriging.parameters), blocks)
+        found[k] = _without_each(kriging, recorded, bound(kriging.parameters), blocks)
+        fresh = posterior.placed(draw, rng.standard_normal(posterior.z[draw].shape))[left]
+        prior = model.covariance.matrix(fresh, kriging.parameters)
+        error, sd, _ = _without_each(kriging, fresh, prior, blocks).swapaxes(0, 1)
+        found[k, :, 1] = np.hypot(sd, error - found[k, :, 0])
     return found
 
 
-def _without_each(kriging: Solved, cross: Array, prior: Array, blocks: list[Index]) -> Array:
-    """Krige new readings at the first sites from all values, then take back each one's own."""
+def _without_each(kriging: Solved, again: Sites, prior: Array, blocks: list[Index]) -> Array:
+    """Krige the first values, read `again`, from all values; then take back each one's own."""
+    cross = kriging.model.covariance.cross(kriging.data.sites, again, kriging.parameters)
+    if kriging.data.error_covariance is not None:
+        cross += kriging.data.error_covariance[:, : len(again)]
     size, to_trend = len(prior), kriging.trend_weights
     design, every = kriging.design[:size], np.arange(len(cross))
     precision = kriging.factor.precision_block(every) - kriging.solved[:, 1:] @ to_trend

@@ -123,9 +123,9 @@ class Posterior:
             data = Observations.at(self.placed(draw), self.data.values)
             yield Kriging(self.model, data, self.at(draw))
 
-    def placed(self, draw: int) -> Sites:
-        """The sites where one `draw` puts them."""
-        return self.stations.placed(self.z[draw], self._location_sd(draw))
+    def placed(self, draw: int, z: Array | None = None) -> Sites:
+        """The sites where one `draw` puts them, or where other displacements `z` would."""
+        return self.stations.placed(self.z[draw] if z is None else z, self._location_sd(draw))
 
     def recorded(self, draw: int) -> Sites:
         """The sites with their error law, at the σ²ᵤ of one `draw` if that was sampled."""
