@@ -11,6 +11,8 @@ import xarray as xr
 
 from crugp.analysis import stages, tables
 from crugp.analysis.areas import areas_of
+from crugp.analysis.learn_record import IN_MEMORY
+from crugp.analysis.learn_stage import learn_covariance
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Runner
@@ -31,7 +33,10 @@ _PREDICT_KEYS = STAGE_KEYS["predict"] - STAGE_KEYS["sample"] - {"chains"}
 class Fit:
     """One method fitted to one field or a series. Make it with `crugp.fit`."""
 
-    def __init__(self, reconstruction: Reconstruction, runner: Runner) -> None:
+    def __init__(
+        self, reconstruction: Reconstruction, runner: Runner, covariance: xr.Dataset | None
+    ) -> None:
+        self._covariance = covariance
         self._fitted, self._setup, self._runner = reconstruction, reconstruction.setup, runner
 
     def __repr__(self) -> str:
@@ -47,6 +52,13 @@ class Fit:
     def parameters(self) -> pd.DataFrame:
         """The table that the workflow writes as `parameters.csv`."""
         return tables.parameter_table([(self._setup, self._fitted.describe())])
+
+    @property
+    def covariance(self) -> xr.Dataset:
+        """What was learned. Give it, or the file that `to_netcdf` makes, as `learn_from`."""
+        if self._covariance is None:
+            raise InputError('Nothing was learned. Fit with covariance="learned".')
+        return self._covariance
 
     @property
     def posterior(self) -> xr.DataTree:
@@ -149,7 +161,7 @@ def fit(
         A script that uses more than one core needs the `if __name__ == "__main__"` guard.
     **settings
         Any key of an analysis, as `years=2011` or `kernel="matern32"`. `kernel` may also be
-        a kernel, a term or a sum from `crugp.gp`.
+        a kernel, a term or a sum from `crugp.gp`, and `learn_from` data or a `Fit.covariance`.
 
     Returns
     -------
@@ -169,13 +181,18 @@ def fit(
     given = {
         key: str(value) if isinstance(value, Path) else value for key, value in settings.items()
     }
+    other = None
+    if isinstance(given.get("learn_from"), xr.DataArray | xr.Dataset | pd.DataFrame):
+        other, given["learn_from"] = settings["learn_from"], IN_MEMORY
     source = {"source": str(data)} if in_memory is None else {}
     analysis = checked(Analysis, hide_credentials({"methods": method} | given | source))
     if len(analysis.chosen_methods) > 1:
         raise InputError("Fit one method at a time: kile, kale, hmc or hmc0.")
     with Runner(cores, scheduler) as runner:
-        setup = stages.set_up(prepare(analysis, in_memory), analysis, *analysis.chosen_methods)
-        return Fit(stages.reconstruct(setup, runner), runner)
+        observations = prepare(analysis, in_memory)
+        covariance = learn_covariance(analysis, runner, in_memory, other)
+        setup = stages.set_up(observations, analysis, analysis.chosen_methods[0], covariance)
+        return Fit(stages.reconstruct(setup, runner), runner, covariance)
 
 
 def interpolate(

@@ -10,27 +10,42 @@ from crugp.config.workflow import load_config, merge, read_config
 from crugp.console import job
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.data.fetch.download import cache_path
-from crugp.data.fetch.inputs import copy_state, remote_sources, source_files, target_files
+from crugp.data.fetch.inputs import (
+    copy_state,
+    learning_source,
+    remote_sources,
+    source_files,
+    target_files,
+)
 from crugp.files import bundled, code_hash
 from crugp.receipts import force_unless
 
 # Snakemake writes the config into each job's script, and params into its records.
 config.update(hide_credentials(config))
 
+
+def readings_of(analysis):
+    """The settings of each source that an analysis reads: its own, and any to learn from."""
+    return list(filter(None, (analysis, learning_source(analysis))))
+
+
 with job():
     CONFIG = load_config(merge(read_config(bundled("config") / "config.yaml"), config), "config")
     # A missing file is reported here in one line, not later as a failure of the graph.
     for name in CONFIG.run:
-        source_files(CONFIG.analyses[name])
+        for reading in readings_of(CONFIG.analyses[name]):
+            source_files(reading)
         target_files(CONFIG.analyses[name])
 
 DOWNLOADS = {
     cache_path(source).name: source
     for analysis in CONFIG.analyses.values()
-    for source in remote_sources(analysis)
+    for reading in readings_of(analysis)
+    for source in remote_sources(reading)
 }
 COPY_NOTE = "results/.downloads/work/{file}.copy"
 FITTING_CODE = code_hash(*NUMERICAL_CODE)
+LEARNING_CODE = FITTING_CODE + code_hash("data", "output/learned_file.py")
 
 
 wildcard_constraints:
@@ -43,12 +58,24 @@ def analysis_of(wildcards):
     return CONFIG.analyses[wildcards.analysis]
 
 
-def sources_of(wildcards):
-    """What preparing reads. A download is stood for by the note of its copy."""
-    analysis = analysis_of(wildcards)
-    names = [cache_path(source).name for source in remote_sources(analysis)]
+def files_read(reading):
+    """A download is stood for by the note of its copy."""
+    names = [cache_path(source).name for source in remote_sources(reading)]
     notes = [COPY_NOTE.format(file=name) for name in names]
-    return notes + source_files(analysis, remote=False)
+    return notes + source_files(reading, remote=False)
+
+
+def sources_of(wildcards):
+    return files_read(analysis_of(wildcards))
+
+
+def learning_sources_of(wildcards):
+    return [file for reading in readings_of(analysis_of(wildcards)) for file in files_read(reading)]
+
+
+def covariance_of(wildcards):
+    is_learned = analysis_of(wildcards).covariance == "learned"
+    return [f"results/{wildcards.analysis}/covariance.nc"] * is_learned
 
 
 def check_copy(wildcards):

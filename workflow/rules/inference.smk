@@ -1,9 +1,27 @@
 # From observations.nc to each method's file.
 
 
+rule learn_covariance:
+    input:
+        learning_sources_of,
+    output:
+        "results/{analysis}/covariance.nc",
+    log:
+        "results/{analysis}/logs/learn.log",
+    benchmark:
+        "results/{analysis}/logs/learn.tsv"
+    threads: 1 if CONFIG.scheduler else 8
+    params:
+        settings=settings_for("learn"),
+        code=LEARNING_CODE,
+    script:
+        "../scripts/learn_covariance.py"
+
+
 rule fit_parameters:
     input:
         observations="results/{analysis}/observations.nc",
+        covariance=covariance_of,
     output:
         "results/{analysis}/work/{method}_fit.npz",
     log:
@@ -21,6 +39,7 @@ rule fit_parameters:
 rule sample_chain:
     input:
         observations="results/{analysis}/observations.nc",
+        covariance=covariance_of,
         fit=fit_of,
     output:
         "results/{analysis}/work/{method}_chain{chain}.npz",
@@ -39,6 +58,7 @@ rule sample_chain:
 rule predict_field:
     input:
         observations="results/{analysis}/observations.nc",
+        covariance=covariance_of,
         fit=fit_of,
         chains=chains_of,
         targets=lambda wildcards: target_files(analysis_of(wildcards)),
@@ -62,6 +82,7 @@ rule predict_field:
 rule collect_posterior:
     input:
         observations="results/{analysis}/observations.nc",
+        covariance=covariance_of,
         fit=fit_of,
         chains=chains_of,
     output:

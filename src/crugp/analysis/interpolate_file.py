@@ -6,14 +6,16 @@ from pathlib import Path
 
 from crugp.analysis import stages, tables
 from crugp.analysis.areas import areas_of
+from crugp.analysis.learn_stage import is_saved, learn_covariance
 from crugp.analysis.map_targets import MapTargets
 from crugp.analysis.runner import Runner, blocks_folder
 from crugp.config.analysis import Analysis
-from crugp.data.fetch.inputs import source_files, target_files
+from crugp.data.fetch.inputs import learning_source, source_files, target_files
 from crugp.data.prepare import prepare
 from crugp.data.targets import build_targets
 from crugp.errors import InputError
 from crugp.files import check_writable
+from crugp.output.learned_file import write_covariance
 from crugp.output.writing import open_result, write_netcdf
 
 log = logging.getLogger(__name__)
@@ -37,7 +39,11 @@ def interpolate_file(
     areas = areas_of(observations, targets, settings) if folder else {}
     assess = bool(folder) or "truth" in observations
     with Runner(cores, scheduler, blocks_folder(output)) as runner:
-        setup = stages.set_up(observations, settings, *settings.chosen_methods)
+        covariance = learn_covariance(settings, runner)
+        setup = stages.set_up(observations, settings, settings.chosen_methods[0], covariance)
+        if covariance is not None and not is_saved(settings):
+            write_covariance(path := _covariance_beside(output), covariance)
+            log.info("wrote %s; give it as `learn_from` to use it again", path)
         maps = targets, partial(write_netcdf, output)
         summary = stages.reconstruct(setup, runner).predict(runner, maps, areas, assess=assess)
         if folder:
@@ -52,6 +58,10 @@ def interpolate_file(
     log.info("wrote %s", ", ".join(str(path) for path in (output, figure, folder) if path))
 
 
+def _covariance_beside(output: Path) -> Path:
+    return output.with_name(f"{output.stem}_covariance.nc")
+
+
 def _check_outputs(
     settings: Analysis, output: Path, figure: Path | None, folder: Path | None
 ) -> None:
@@ -59,6 +69,7 @@ def _check_outputs(
     if output.suffix.lower() in (".csv", ".tsv", ".txt", ".png", ".pdf"):
         raise InputError(f"{output}: the result is NetCDF. End its name in .nc; see also --figure.")
     inputs = source_files(settings) + target_files(settings)
+    inputs += source_files(other) if (other := learning_source(settings)) else []
     if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
         raise InputError(f"{output} is an input, and would be lost. Choose another output.")
     if figure:

@@ -12,6 +12,7 @@ import xarray as xr
 from crugp.analysis import archive, stages, tables
 from crugp.analysis.areas import areas_of
 from crugp.analysis.fit_stage import fit_steps
+from crugp.analysis.learn_stage import learn_covariance
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Runner, blocks_folder
@@ -24,6 +25,7 @@ from crugp.data.targets import build_targets
 from crugp.errors import InputError
 from crugp.files import atomic
 from crugp.output.datasets import differences
+from crugp.output.learned_file import write_covariance
 from crugp.output.writing import in_blocks, open_result, write_netcdf
 
 _ITEM = "result"
@@ -45,9 +47,16 @@ def prepare(settings: Analysis, output: Path) -> None:
     write_netcdf(output, in_blocks(observations))
 
 
+def learn(settings: Analysis, output: Path, runner: Runner) -> None:
+    with runner:
+        covariance = learn_covariance(settings, runner)
+        assert covariance is not None
+        write_covariance(output, covariance.assign_attrs({STAMP: stamp(settings, "learn")}))
+
+
 def fit(settings: Analysis, method: str, observations: Path, output: Path, runner: Runner) -> None:
     with _open_observations(observations, settings) as data, runner:
-        setup = stages.set_up(data, settings, method)
+        setup = _set_up(observations.parent, data, settings, method)
         _save(output, [(_ITEM, fit_steps(setup, runner))], _stamp(setup.kriging, "fit"))
 
 
@@ -62,7 +71,7 @@ def sample(
 ) -> None:
     """Write one chain of every step."""
     with _open_observations(observations, settings) as data, runner:
-        setup = stages.set_up(data, settings, method)
+        setup = _set_up(observations.parent, data, settings, method)
         fitted = _load(fits, _stamp(setup.kriging, "fit"))
         found = sample_steps(setup, fitted, range(number, number + 1), runner)
         items = ((str(index), draws) for index, draws in found)
@@ -80,7 +89,10 @@ def predict(
     runner: Runner,
 ) -> None:
     with _open_observations(observations, settings) as data, runner:
-        setup, targets = stages.set_up(data, settings, method), build_targets(settings, data)
+        setup, targets = (
+            _set_up(observations.parent, data, settings, method),
+            build_targets(settings, data),
+        )
         maps, areas = (targets, partial(write_netcdf, output)), areas_of(data, targets, settings)
         found = _reconstruction(setup, fits, chains).predict(runner, maps, areas, assess=True)
         _save(summary, [(_ITEM, found)], _stamp(setup, "predict"))
@@ -95,14 +107,14 @@ def collect(
     output: Path,
 ) -> None:
     with _open_observations(observations, settings) as data, atomic(output) as scratch:
-        setup = stages.set_up(data, settings, method)
+        setup = _set_up(observations.parent, data, settings, method)
         _reconstruction(setup, fits, chains).posterior().to_netcdf(scratch)
 
 
 def compare(settings: Analysis, folder: Path, summaries: dict[str, Path]) -> None:
     check_results(settings, folder, (f"{method}.nc" for method in summaries))
     with _open_observations(folder / "observations.nc", settings) as data:
-        setups = (stages.set_up(data, settings, method) for method in summaries)
+        setups = (_set_up(folder, data, settings, method) for method in summaries)
         found = [(s, _load(summaries[s.method], _stamp(s, "predict"))) for s in setups]
         tables.write_tables(folder, found, areas_of(data, build_targets(settings, data), settings))
     results = {method: open_result(folder / f"{method}.nc") for method in summaries}
@@ -136,6 +148,14 @@ def _open_observations(path: Path, settings: Analysis) -> xr.Dataset:
         data.close()
         raise
     return data
+
+
+def _set_up(folder: Path, data: xr.Dataset, settings: Analysis, method: str) -> Setup:
+    if settings.covariance != "learned":
+        return stages.set_up(data, settings, method, None)
+    with open_result(path := folder / "covariance.nc") as covariance:
+        check_stamp(path, covariance.attrs.get(STAMP), stamp(settings, "learn"))
+        return stages.set_up(data, settings, method, covariance)
 
 
 def _stamp(setup: Setup, stage: str, **more: int) -> str:

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from crugp.analysis.steps import Step, steps_of
+from crugp.analysis.steps import Step, location_variance, steps_of
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.covariance.anisotropic import Anisotropic
+from crugp.covariance.learned import Typical, learned_terms
+from crugp.covariance.learned_model import Learned
 from crugp.covariance.parameters import Parameter
 from crugp.covariance.terms import Part, Sum
 from crugp.errors import InputError
@@ -27,6 +29,7 @@ class Setup:
     observations: xr.Dataset
     settings: Analysis
     method: str
+    learned: Learned | None = None
 
     def __len__(self) -> int:
         return self.observations.sizes["time"]
@@ -37,7 +40,7 @@ class Setup:
 
     @property
     def is_pooled(self) -> bool:
-        return self.settings.pooled and len(self) > 1
+        return self.settings.pooled and len(self) > 1 and not self.learned
 
     @property
     def kriging(self) -> "Setup":
@@ -49,7 +52,14 @@ class Setup:
 
     def model(self, index: int) -> Model:
         """Of one step."""
-        return self._stationary
+        if self.learned is None:
+            return self._stationary
+        settings, date = self.settings, (self.learned, *self._dates[index])
+        is_exact = KRIGING_OF[self.method] == "kile" and self._has_location_error
+        is_mean_known = settings.mean in ("zero", "sample")
+        terms = learned_terms(*date, is_exact=is_exact, is_mean_known=is_mean_known) + Typical()
+        fixed = Typical.values(*date, is_exact=is_exact)
+        return Model(terms, settings.mean, fixed, {}, settings.solver, settings.neighbours)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -57,6 +67,17 @@ class Setup:
         model = self.model(0)
         is_sampled = LOCATION_VARIANCE.name in model.priors
         return model.covariance.parameters + (LOCATION_VARIANCE,) * is_sampled
+
+    @cached_property
+    def _dates(self) -> list[tuple[int | None, int]]:
+        if "year" not in self.observations.variables:
+            return [(None, 0)]
+        years, months = (self.observations[name].values.tolist() for name in ("year", "month"))
+        return list(zip(years, months, strict=True))
+
+    @cached_property
+    def _has_location_error(self) -> bool:
+        return location_variance(self.observations, self.settings) != 0
 
     @cached_property
     def _stationary(self) -> Model:

@@ -1,6 +1,7 @@
 """The way through an analysis. The API, the command line and the workflow's jobs all take it.
 
-prepare → set_up → fit_steps → sample_steps → Reconstruction.predict → write_tables
+prepare → learn_covariance → set_up → fit_steps → sample_steps → Reconstruction.predict
+→ write_tables
 """
 
 from collections import defaultdict
@@ -9,6 +10,7 @@ from collections.abc import Callable
 import xarray as xr
 
 from crugp.analysis.fit_stage import fit_steps
+from crugp.analysis.learn_stage import suited
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.runner import Runner
 from crugp.analysis.sample_stage import sample_steps
@@ -17,10 +19,13 @@ from crugp.config.analysis import Analysis
 from crugp.inference.hmc.posterior import Chain
 
 
-def set_up(observations: xr.Dataset, settings: Analysis, method: str) -> Setup:
+def set_up(
+    observations: xr.Dataset, settings: Analysis, method: str, covariance: xr.Dataset | None
+) -> Setup:
     """Refuse what the data rule out, before any work."""
     check_transformable(observations, settings)
-    return Setup(observations, settings, method)
+    learned = None if covariance is None else suited(covariance, observations, settings)
+    return Setup(observations, settings, method, learned)
 
 
 def reconstruct(setup: Setup, runner: Runner) -> Reconstruction:

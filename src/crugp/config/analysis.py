@@ -73,3 +73,5 @@ class Analysis(ModelSettings):
 
 # The keys that decide each stage, so that changing one reruns no more than it must.
 STAGE_KEYS = {stage.name.lower(): keys_through(Analysis, stage) for stage in Stage}
+# Learning takes the whole record, whichever years are mapped and scored.
+STAGE_KEYS["learn"] -= {"years", "holdout"}

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 from crugp.config.checking import nearest
 from crugp.config.data import DataSettings
 from crugp.config.keys import Stage
-from crugp.config.spellings import named_values, split_list
+from crugp.config.spellings import Years, named_values, split_list
 
 KERNEL_NAMES = ("exponential", "matern32", "matern52", "squared_exponential")
 _MOST_KERNELS = 4
@@ -61,6 +61,19 @@ _Priors = Annotated[dict[str, _Range], BeforeValidator(named_values), AfterValid
 
 
 class ModelSettings(DataSettings):
+    covariance: Annotated[Literal["stationary", "learned"], Stage.LEARN] = Field(
+        "stationary",
+        description="One `kernel` for everywhere, or a covariance learned from a record, which "
+        "varies with place and season.",
+    )
+    learn_from: Annotated[str | None, Stage.LEARN] = Field(
+        None,
+        description="Another source to learn from, as `file` or `file:name`, or a covariance that "
+        "an earlier run saved. Default: all of the analysis's own source.",
+    )
+    learn_years: Annotated[Years | None, Stage.LEARN] = Field(
+        None, description="The years to learn from. Default: all, whatever `years` says."
+    )
     kernel: Annotated[_Kernel, Stage.FIT] = Field(
         "exponential",
         description=f"{', '.join(f'`{name}`' for name in KERNEL_NAMES)}, or a sum, as "
@@ -70,7 +83,7 @@ class ModelSettings(DataSettings):
         False,
         description="Also fit the `angle` of the longest range, and its `ratio` to the shortest.",
     )
-    mean: Annotated[Literal["constant", "sample", "zero", "latitude"], Stage.LEARN] = Field(
+    mean: Annotated[Literal["constant", "sample", "zero", "latitude"], Stage.FIT] = Field(
         "constant",
         description="An unknown constant; the sample mean, subtracted and added back; zero; or "
         "an unknown line in latitude.",
@@ -104,6 +117,23 @@ class ModelSettings(DataSettings):
     neighbours: Annotated[int, Stage.FIT] = Field(
         30, ge=1, description="How many values Vecchia's solver conditions on."
     )
+
+    @model_validator(mode="after")
+    def _check_learning(self) -> Self:
+        if self.covariance == "stationary":
+            for key in ("learn_from", "learn_years"):
+                if getattr(self, key):
+                    raise ValueError(f"{key} needs covariance: learned. Set that, or remove it")
+            return self
+        chosen = {
+            "kernel": self.kernel != "exponential",
+            "anisotropic": self.anisotropic,
+            "parameters": self.parameters,
+            "the prior for location_variance": "location_variance" in self.priors,
+        }
+        for key in filter(chosen.get, chosen):
+            raise ValueError(f"covariance: learned leaves nothing to choose or fit. Remove {key}")
+        return self
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:

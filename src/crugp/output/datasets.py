@@ -19,14 +19,20 @@ _DIAGNOSTICS = {
 _STATUSES = "fine too_few_observations constant_field fit_failed not_converged"
 
 
-def parameter_units(
-    observations: xr.Dataset, settings: Analysis, parameters: Sequence[Parameter]
-) -> dict[str, str]:
+def modelled_units(observations: xr.Dataset, settings: Analysis) -> tuple[str, str]:
+    """Of the values after any transform, and of their square. No unit has a root to name."""
     units = observations["observed"].attrs["units"]
     squared = f"{units}2" if re.fullmatch(r"[A-Za-z_]+", units) else f"({units})^2"
     squared = {"none": squared if units != "1" else "1", "sqrt": units, "log": "1"}[
         settings.transform
     ]
+    return units if settings.transform == "none" else "1", squared
+
+
+def parameter_units(
+    observations: xr.Dataset, settings: Analysis, parameters: Sequence[Parameter]
+) -> dict[str, str]:
+    squared = modelled_units(observations, settings)[1]
     return {p.name: p.units.replace("{squared}", squared) for p in parameters}
 
 

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from crugp.config.data import DataSettings
+from crugp.config.modelling import ModelSettings
 from crugp.data.fetch.download import copy_of, is_remote, local_files
 from crugp.errors import InputError
 
@@ -42,6 +43,20 @@ def source_files(settings: DataSettings, *, remote: bool = True) -> list[Path]:
                 with suppress(InputError):
                     files += local_files(path) if Path(path).suffix else []
     return files
+
+
+def split_variable(spec: str) -> tuple[str, str | None]:
+    """
+    >>> split_variable("era5.nc:t2m"), split_variable("https://host/era5.nc")
+    (('era5.nc', 't2m'), ('https://host/era5.nc', None))
+    """
+    path, _, name = spec.rpartition(":")
+    return (path, name) if path and "/" not in name and "\\" not in name else (spec, None)
+
+
+def learning_source(settings: ModelSettings) -> DataSettings | None:
+    """`learn_from` as a source of its own, for the functions above."""
+    return DataSettings(source=split_variable(spec)[0]) if (spec := settings.learn_from) else None
 
 
 def target_files(settings: DataSettings) -> list[Path]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from crugp.errors import InputError
 from crugp.output.figures import densities, series, skill
 from crugp.output.figures.labels import METHODS
+from crugp.output.figures.learned_maps import LearnedMaps
 from crugp.output.figures.maps import Atlas, method_map
 from crugp.output.figures.results import Results
 from crugp.output.figures.style import SUFFIXES, journal_style, save, save_as
@@ -35,12 +36,16 @@ def draw_all(folder: Path, methods: Sequence[str] = tuple(METHODS)) -> list[Path
 def builders(results: Results) -> dict[str, Callable[[], Figure | None]]:
     """What builds each figure, by name. A builder gives None when its figure does not apply."""
     atlas = Atlas(results)
+    learned = LearnedMaps(atlas)
     return {
         "data": atlas.data,
         "kriging": partial(atlas.comparison, "kale", "kile"),
         "hmc": partial(atlas.comparison, "hmc", "hmc0"),
         "uncertainty": atlas.uncertainty,
         "truth": atlas.truth,
+        "learned_sd": learned.sd,
+        "learned_correlation": learned.correlation,
+        "learned_years": learned.eras,
         "posterior": partial(densities.posterior, results),
         "area_means": partial(series.area_means, results),
         "parameters": partial(series.parameters, results),

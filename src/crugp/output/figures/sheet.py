@@ -44,7 +44,9 @@ class Panel:
         return self.marks is not None and 0 < self.marks.shape[1] <= _MOST_MARKS
 
 
-def compose(basemap: Basemap, heading: str, panels: list[Panel]) -> Figure:
+def compose(
+    basemap: Basemap, heading: str, panels: list[Panel], marked: str = "the data"
+) -> Figure:
     """One panel alone, two side by side, or one above two."""
     if basemap.aspect > _STACKED_ABOVE.get(len(panels), 0):
         rows = [[panel] for panel in panels]
@@ -54,7 +56,7 @@ def compose(basemap: Basemap, heading: str, panels: list[Panel]) -> Figure:
     heights = [min(tallest, (PAGE_WIDTH / len(row) - 2 * _SIDE) / basemap.aspect) for row in rows]
     trim = _ABOVE + _BAR_GAP + _BAR + _BELOW_BAR
     head = 0.1 + _LINE * len(heading.splitlines())
-    note = _note(panels)
+    note = _note(panels, marked)
 
     top = sum(heights) + trim * len(rows) + (_LINE if note else 0.05)
     figure = Figure(figsize=(PAGE_WIDTH, top + head))
@@ -114,10 +116,10 @@ def _remark(values: np.ndarray) -> str:
     return "" if finite.any() else "Zero everywhere"
 
 
-def _note(panels: list[Panel]) -> str:
+def _note(panels: list[Panel], marked: str) -> str:
     notes = []
     if any(panel.is_marked for panel in panels):
-        notes.append("Dots mark the data.")
+        notes.append(f"Dots mark {marked}.")
     if any(np.isnan(panel.values).any() for panel in panels):
         notes.append("Grey: no value.")
     return " ".join(notes + [panel.note for panel in panels if panel.note])

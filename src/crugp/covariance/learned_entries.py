@@ -1,0 +1,152 @@
+"""One learned season's fields and departure at sites, kept for the later steps of a series."""
+
+from collections.abc import Callable
+from threading import Lock
+from typing import TypeVar
+
+import numpy as np
+from cachetools import LRUCache, cached
+
+from crugp.covariance.learned_model import QUANTUM, Learned
+from crugp.covariance.pairs import Matrix, Mean, Pairs
+from crugp.inference.tiles import tiles
+from crugp.model.geometry import Array, Index
+from crugp.model.sites import Fingerprinted, Sites
+
+# Entries of a (site, anchor) array: the most for a grid to have its own kept whole.
+_KEPT_WHOLE = 4_000_000
+_FIELDS_KEPT_WHOLE = 300_000  # sites
+_SITES_AT_ONCE, _TILE = 2048, 256
+
+_Function = TypeVar("_Function", bound=Callable[..., Array])
+_cache: LRUCache[object, Array] = LRUCache(600_000_000, getsizeof=lambda array: array.nbytes)
+_lock = Lock()
+
+
+def _kept(by: str = "fingerprint") -> Callable[[_Function], _Function]:
+    """Cache by the arguments. Keys hold only fingerprints, so that they keep no arrays alive."""
+
+    def decorate(function: _Function) -> _Function:
+        def key(learned: Learned, *others: object) -> tuple[object, ...]:
+            prints = (getattr(other, "fingerprint", other) for other in others)
+            return function.__name__, getattr(learned, by), *prints
+
+        return cached(_cache, key, _lock)(function)  # type: ignore[return-value]
+
+    return decorate
+
+
+def _home(sites: Sites, most: int) -> tuple[Fingerprinted, Index | slice]:
+    """The grid that these sites are part of, if it is small, or else themselves; and their rows."""
+    if (whole := sites.whole) and len(whole.sites) <= most:
+        return whole, sites.rows
+    whole = sites.shared().whole
+    assert whole is not None
+    return whole, slice(None)
+
+
+def fields_at(learned: Learned, sites: Sites) -> Array:
+    """The sd and the nugget, shaped (2, site)."""
+    home, rows = _home(sites, _FIELDS_KEPT_WHOLE)
+    return _fields(learned, home)[:, rows]
+
+
+def departure_entries(learned: Learned, pairs: Pairs) -> Array:
+    """A new array of the departure at these pairs."""
+    if isinstance(pairs, Matrix):
+        other = pairs.a if pairs.b is None else pairs.b
+        if len(other) < len(pairs.a):
+            return _links(learned, pairs.a) @ _weighted(learned, other).T
+        return _weighted(learned, pairs.a) @ _links(learned, other).T
+    a, i, b, j = pairs.ends()
+    count = len(i) - len(a) * (pairs.b is None)
+    listed = _listed(learned, a, i[:count], b, j[:count])
+    if pairs.b is not None:
+        return listed
+    home, rows = _home(a, _KEPT_WHOLE // len(learned.anchors))
+    return np.concatenate([listed, _variances(learned, home)[rows]])
+
+
+def mean_variances(learned: Learned, pairs: Mean) -> Array:
+    """A weighted sum's variance under the background's kernels, and under all the rest."""
+    return _mean_variances(learned, _home(pairs.a, 0)[0], np.asarray(pairs.weights).tobytes())
+
+
+def _listed(learned: Learned, a: Sites, i: Index, b: Sites, j: Index) -> Array:
+    """Tile by tile of the first ends, so that time and memory grow linearly."""
+    entries = np.empty(len(i))
+    if not len(i):
+        return entries
+    groups = list(tiles(a.embedded, lambda rows: len(rows) <= _TILE))
+    tile = np.empty(len(a), np.intp)
+    for number, rows in enumerate(groups):
+        tile[rows] = number
+    order = np.argsort(tile[i], kind="stable")
+    for where in np.split(order, np.searchsorted(tile[i][order], np.arange(1, len(groups)))):
+        if where.size:
+            (left, row), (right, column) = (
+                np.unique(e[where], return_inverse=True) for e in (i, j)
+            )
+            entries[where] = departure_entries(learned, Matrix(a[left], b[right]))[row, column]
+    return entries
+
+
+def _links(learned: Learned, sites: Sites) -> Array:
+    home, rows = _home(sites, _KEPT_WHOLE // len(learned.anchors))
+    return _links_of(learned, home)[rows]
+
+
+def _weighted(learned: Learned, sites: Sites) -> Array:
+    home, rows = _home(sites, _KEPT_WHOLE // len(learned.anchors))
+    return _weighted_links(learned, home)[rows]
+
+
+def _pieces(sites: Sites) -> list[slice]:
+    return [slice(start, start + _SITES_AT_ONCE) for start in range(0, len(sites), _SITES_AT_ONCE)]
+
+
+@_kept()
+def _fields(learned: Learned, home: Fingerprinted) -> Array:
+    return np.vstack(learned.fields(home.sites.points))
+
+
+@_kept("frame_fingerprint")
+def _whitener(learned: Learned) -> Array:
+    return learned.whitener
+
+
+@_kept()
+def _coloured(learned: Learned) -> Array:
+    whitener = _whitener(learned)
+    return whitener @ (QUANTUM * learned.departure[0]) @ whitener
+
+
+@_kept("frame_fingerprint")
+def _links_of(learned: Learned, home: Fingerprinted) -> Array:
+    """The background's covariance of each site with each anchor."""
+    return learned.background.between(home.sites, learned.anchor_sites)
+
+
+@_kept()
+def _weighted_links(learned: Learned, home: Fingerprinted) -> Array:
+    return _links_of(learned, home) @ _coloured(learned)
+
+
+@_kept()
+def _variances(learned: Learned, home: Fingerprinted) -> Array:
+    if len(home.sites) * len(learned.anchors) <= _KEPT_WHOLE:
+        links = _links_of(learned, home)
+        return np.einsum("ij,ij->i", _weighted_links(learned, home), links)
+    pieces = (_home(home.sites[piece], 0)[0] for piece in _pieces(home.sites))
+    return np.concatenate([_variances(learned, piece) for piece in pieces])
+
+
+@_kept()
+def _mean_variances(learned: Learned, home: Fingerprinted, weights: bytes) -> Array:
+    sites = home.sites
+    scaled = np.frombuffer(weights) * _fields(learned, home)[0]
+    pairs = Mean(sites, scaled)
+    kernels = sum(v * pairs.correlation(k)(beta)[0] for k, v, beta in learned.background.kernels)
+    links = sum(scaled[piece] @ _links(learned, sites[piece]) for piece in _pieces(sites))
+    rest = links @ _coloured(learned) @ links
+    return np.array([kernels, rest + learned.background.constant * scaled.sum() ** 2])

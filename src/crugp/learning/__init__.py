@@ -1,0 +1,1 @@
+"""Learning a covariance from a record with gaps: arrays in, arrays out."""
