@@ -27,7 +27,7 @@ test: .venv/.installed-test
 # Every dependency at its lower bound. Their wheels are for the oldest Python that crugp allows.
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
-	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST)/oldest.txt
+	sed -n '/^dependencies/,/^test/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST)/oldest.txt
 	$(OLDEST)/bin/python $(PIP) --prefer-binary --constraint $(OLDEST)/oldest.txt --editable '.[test]'
 	$(call pytest,$(OLDEST)/bin)
 

@@ -23,6 +23,7 @@ dependencies:
   - pint>=0.24.4
   - pydantic>=2.11
   - pyproj>=3.6
+  - python-calamine>=0.5.4
   - python-dateutil>=2.9
   - pyyaml>=6
   - requests>=2.32.2
