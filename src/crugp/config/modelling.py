@@ -19,6 +19,7 @@ def _kernel(value: Any) -> Any:
 
         if isinstance(value, Part):
             return value
+        raise ValueError("give a kernel's name, or an instance of one, as gp.Matern32()")
     words = value.split("+") if isinstance(value, str) else split_list(value)
     names = [str(word).strip().lower() for word in words]
     for name in names or [""]:

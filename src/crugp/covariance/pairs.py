@@ -19,7 +19,7 @@ _NONE = np.empty(0, np.int32)
 
 
 class Ends(NamedTuple):
-    """The pairs (a[i], b[j]). The indices broadcast together."""
+    """The pairs (a[i], b[j]). The indices have as many axes as each other, and broadcast."""
 
     a: Sites
     i: Index

@@ -87,7 +87,7 @@ def displaced_matrices(
 ) -> Iterator[Array]:
     """For each draw of `moved`, the moving terms among the sites, or from them to `targets`."""
     other = sites if targets is None else targets
-    ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other)))
+    ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other))[None])
     for positions in np.ascontiguousarray(moved.transpose(1, 2, 0)):
         second = positions if targets is None else targets.embedded.T
         gaps = Gaps(sites.geometry, positions[:, :, None], second[:, None])
