@@ -24,6 +24,7 @@ ROWS = {
     "record": ("pipeline", 2),
     "workers": ("pipeline", 2),
     "workflow": ("pipeline", 2),
+    "coverage": ("coverage", 2),
     "stations": ("stations", 2),
 }
 THREADS = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")

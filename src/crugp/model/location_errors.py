@@ -181,6 +181,10 @@ class Sampled(ErrorLaw):
         return np.where(spread.any((1, 2)), np.inf, 0.0)
 
 
+# The laws on the sphere whose spread is σᵤ, by the names that users give them.
+LAWS: dict[str, ErrorLaw] = {"latitude_scaled": LatitudeScaled(), "isotropic": Isotropic()}
+
+
 def _moments(lon: Array, lat: Array, east: Array, total: Array) -> Moments:
     """Build `Moments` from variances on the unit sphere."""
     area = EARTH_RADIUS**2

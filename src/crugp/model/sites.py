@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,18 +64,44 @@ class Sites:
         cls,
         points: ArrayLike,
         variance: ArrayLike = 0.0,
-        law: Literal["latitude_scaled", "isotropic"] = "latitude_scaled",
+        law: str = "latitude_scaled",
     ) -> Self:
-        """(Longitude, latitude) rows with normal errors of `variance` km², one or one each."""
+        """Places on the Earth, with normal errors.
+
+        Parameters
+        ----------
+        points
+            Rows of longitude and latitude, in degrees.
+        variance
+            σ²ᵤ in km²: one number, or one a site.
+        law
+            `latitude_scaled`, the paper's, or `isotropic`, which also holds at the poles.
+
+        Returns
+        -------
+        Sites
+        """
+        if law not in laws.LAWS:
+            raise InputError(f"{law!r} is not an error law. Use {' or '.join(laws.LAWS)}.")
         places = _lon_lat(points)
-        error = {"latitude_scaled": laws.LatitudeScaled, "isotropic": laws.Isotropic}[law]()
-        return cls(places, Sphere(), error, _sd(variance, len(places)))
+        return cls(places, Sphere(), laws.LAWS[law], _sd(variance, len(places)))
 
     @classmethod
     def in_cells(cls, centres: ArrayLike, size: ArrayLike, counts: ArrayLike = 1) -> Self:
-        """Means of `counts` stations anywhere in cells of `size` (width, height) degrees.
+        """Means of stations that may be anywhere in their cells.
 
-        With `counts=np.inf` each is the mean over its whole cell, as a target may be.
+        Parameters
+        ----------
+        centres
+            Rows of longitude and latitude, in degrees.
+        size
+            In degrees: one number, a width and a height, or a row of both for each cell.
+        counts
+            Of stations. With `np.inf` a site is the mean over its whole cell, as a target may be.
+
+        Returns
+        -------
+        Sites
         """
         places = _lon_lat(centres)
         half = np.broadcast_to(np.asarray(size, float) / 2, places.shape).copy()
@@ -89,7 +115,19 @@ class Sites:
 
     @classmethod
     def in_plane(cls, points: ArrayLike, variance: ArrayLike = 0.0) -> Self:
-        """Rows of any Euclidean dimension, with normal errors of `variance` on each axis."""
+        """Places in Euclidean space, with normal errors.
+
+        Parameters
+        ----------
+        points
+            Rows of any dimension.
+        variance
+            σ²ᵤ on each axis: one number, or one a site.
+
+        Returns
+        -------
+        Sites
+        """
         places = _finite(points)
         places = places[:, None] if places.ndim == 1 else places
         return cls(places, Plane(), laws.Normal(), _sd(variance, len(places)))
@@ -97,7 +135,19 @@ class Sites:
     def sampled(
         self, move: Callable[[Array, np.random.Generator], Array], draws: int = 2000, seed: int = 0
     ) -> Self:
-        """The same places with your own error law: `move(points, rng)` displaces them once."""
+        """The same places with your own error law.
+
+        Parameters
+        ----------
+        move
+            `move(points, rng)` displaces all the points once.
+        draws, seed
+            How often it is called, and the seed of `rng`.
+
+        Returns
+        -------
+        Sites
+        """
         rng = np.random.default_rng(seed)
         moved = np.stack([move(self.points.copy(), rng) for _ in range(draws)], axis=1)
         if moved.shape[::2] != self.points.shape:
@@ -107,7 +157,17 @@ class Sites:
         return type(self)(self.points, self.geometry, laws.Sampled(), shifts, layers)
 
     def with_covariates(self, covariates: ArrayLike) -> Self:
-        """The same sites with columns of the mean, such as elevation, shaped (site, covariate)."""
+        """The same sites with columns of the mean, such as elevation.
+
+        Parameters
+        ----------
+        covariates
+            Shaped (site, covariate), or one value a site.
+
+        Returns
+        -------
+        Sites
+        """
         columns = np.asarray(covariates, float)
         columns = columns[:, None] if columns.ndim == 1 else columns
         if columns.ndim != 2 or len(columns) != len(self) or not np.isfinite(columns).all():
