@@ -56,7 +56,7 @@ def run_here(row: str) -> None:
         print(line, flush=True)
         # A result replaces the line of the docs that starts with the same two cells.
         start = re.escape(f"| {cells[0]} | {cells[1]} |")
-        for page in (DOCS / "performance.md", DOCS / "choosing.md"):
+        for page in DOCS.glob("*.md"):
             text = page.read_text(encoding="utf-8")
             page.write_text(re.sub(f"(?m)^{start}.*$", line, text), encoding="utf-8")
 

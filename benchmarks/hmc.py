@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from benchmarks.common import PRIORS, Rows, check, faster, race, reference, within
 from crugp.inference.fitting import fit_parameters
-from crugp.inference.hmc.likelihood import PlacedLikelihood
+from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.sampler import sample_chain
 from crugp.inference.hmc.target import Target
 from crugp.inference.problem import Model, Observations

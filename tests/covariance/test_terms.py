@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from crugp import InputError, gp
-from crugp.inference.hmc.likelihood import PlacedLikelihood
+from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.solvers import likelihood_of
 
 CENTRES = oracle.grid(0, 30, 50, 70)

@@ -8,7 +8,7 @@ from scipy.special import softmax
 from crugp.covariance.parameters import Parameters
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.hmc.diagnostics import diagnose
-from crugp.inference.hmc.likelihood import PlacedLikelihood
+from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.posterior import Posterior
 from crugp.inference.hmc.sampler import sample_chain
 from crugp.inference.hmc.target import Target

@@ -11,7 +11,7 @@ from crugp import gp
 from crugp.covariance import learned_entries
 from crugp.covariance.learned import learned_terms
 from crugp.covariance.pairs import Listed, Matrix, Mean
-from crugp.inference.hmc.likelihood import PlacedLikelihood
+from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 
 CELLS = np.array([[2.5, 32.5], [7.5, 32.5], [22.5, 62.5], [47.5, 62.5], [62.5, 47.5]])
 COUNTS = np.array([1, 3, 8, 1, 2])

@@ -60,7 +60,7 @@ def _sample(model: Model, data: Observations, options: dict[str, Any]) -> Chain:
 
 def _announce(setup: Setup, fits: list[StepFit]) -> None:
     """Say how long sampling will take, from one timed gradient at a few sizes."""
-    from crugp.inference.hmc.likelihood import DENSE_UP_TO, PlacedLikelihood
+    from crugp.inference.hmc.placed_likelihood import DENSE_UP_TO, PlacedLikelihood
 
     fitted, settings = fitted_steps(fits), setup.settings
     by_size = fitted[np.argsort([fits[k].size for k in fitted])]

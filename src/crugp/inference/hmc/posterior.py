@@ -173,7 +173,7 @@ class Posterior:
         return self.parameters[draw, -1] ** 0.5 if is_sampled else None
 
     def _log_weights(self, inflation: float) -> Array:
-        from crugp.inference.hmc.likelihood import PlacedLikelihood
+        from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 
         wanted, sampled = (PlacedLikelihood(self.model, self.data, k) for k in (0.0, inflation))
         logs = np.empty(len(self.z))

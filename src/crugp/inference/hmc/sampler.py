@@ -15,7 +15,7 @@ from crugp.covariance.pairs import Listed
 from crugp.covariance.parameters import Named
 from crugp.errors import InputError
 from crugp.inference.fitting import Estimate, fit_parameters
-from crugp.inference.hmc.likelihood import PlacedLikelihood
+from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, check_samplable
 from crugp.inference.hmc.target import Position, Target
 from crugp.inference.problem import Model, Observations

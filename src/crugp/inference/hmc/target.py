@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from crugp.inference.fitting import Estimate
-from crugp.inference.hmc.likelihood import PlacedLikelihood
+from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.problem import Model
 from crugp.model.geometry import Array
 from crugp.model.location_errors import ErrorLaw

@@ -11,7 +11,7 @@ from crugp.covariance.parameters import Values
 from crugp.covariance.terms import Term
 from crugp.covariance.total import JITTER
 from crugp.inference.compiled import compiled
-from crugp.inference.hmc.pairs import Pairs, station_pairs
+from crugp.inference.hmc.moving_pairs import Pairs, station_pairs
 from crugp.model.geometry import EARTH_RADIUS, Array, Geometry, Index, Sphere
 from crugp.model.stations import Stations
 

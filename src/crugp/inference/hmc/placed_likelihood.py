@@ -9,8 +9,8 @@ import numpy as np
 from crugp.covariance.pairs import Listed
 from crugp.inference import linalg
 from crugp.inference.compiled import compiled
-from crugp.inference.hmc.pairs import AllPairs, ListedPairs
-from crugp.inference.hmc.terms import HeldTerms, MovingTerms
+from crugp.inference.hmc.chain_rule import HeldTerms, MovingTerms
+from crugp.inference.hmc.moving_pairs import AllPairs, ListedPairs
 from crugp.inference.problem import Model, Observations, Trend
 from crugp.inference.vecchia import batched
 from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
