@@ -17,6 +17,7 @@ analyses:
     baseline: 1850-2009
     baseline_method: anova
     mean: sample
+    domain: all
     location_variance: 7500
     priors:
       tau2: [0, 10]

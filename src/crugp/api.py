@@ -20,7 +20,7 @@ from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.config.checking import checked
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.data.prepare import prepare
-from crugp.data.targets import build_targets, targets_from
+from crugp.data.targets import Targets, targets_of
 from crugp.errors import InputError
 
 Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | str | os.PathLike[str]
@@ -77,7 +77,7 @@ class Fit:
             Default: the fit's `target`.
         **settings
             Keys that change how a fit is used: `predict`, `support`, `level`, `intervals`,
-            `members` and `mask_below`.
+            `members`, `domain` and `mask_below`.
 
         Returns
         -------
@@ -126,9 +126,7 @@ class Fit:
             summary = self._fitted.predict(self._runner, assess=True)
         return tables.score_tables([(self._setup, summary)])["scores"]
 
-    def _request(
-        self, target: Target, changes: dict[str, Any]
-    ) -> tuple[Reconstruction, xr.Dataset]:
+    def _request(self, target: Target, changes: dict[str, Any]) -> tuple[Reconstruction, Targets]:
         is_object = isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame)
         given = changes | ({} if is_object or target is None else {"target": target})
         settings = checked(Analysis, dict(self._setup.settings) | given)
@@ -136,8 +134,8 @@ class Fit:
             raise InputError(f"{min(fixed)} changes the fit. Pass it to crugp.fit.")
         fitted = replace(self._fitted, setup=replace(self._setup, settings=settings))
         if isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame):
-            return fitted, targets_from(target)
-        return fitted, build_targets(settings, self._setup.observations)
+            return fitted, targets_of(settings, self._setup.observations, target)
+        return fitted, targets_of(settings, self._setup.observations)
 
 
 def fit(

@@ -1,17 +1,22 @@
-"""The areas to average over, each cut into pieces of its own whatever the map's grid is."""
+"""The areas to average over, and the data's plain mean in each."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from crugp.analysis.area_pieces import Outline, Pieces
 from crugp.analysis.steps import points_of
 from crugp.config.analysis import Analysis
+from crugp.data.assemble.layout import places_of
+from crugp.data.domain import Domain
+from crugp.data.space.places import Axis, Grid
+from crugp.data.space.raster import Raster
+from crugp.data.targets import Targets
 from crugp.errors import InputError
-from crugp.inference.averages import Average
 from crugp.model.geometry import Array
-from crugp.model.sites import Sites
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +28,10 @@ _STANDARD: dict[str, Box] = {
     "arctic": (-180, 180, 66.56, 90),
 }
 _ENOUGH_MAPPED = 0.9
-# Each piece is a cell's exact mean, so these only say how finely weights and spreads may vary.
-_FEWEST_PIECES, _WIDEST_PIECE = 200, 5.0
+_EVERYWHERE = Raster(
+    Grid(Axis.between(np.array([-180.0, 180])), Axis.between(np.array([-90.0, 90]))),
+    np.ones((1, 1)),
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Area:
     spans: tuple[tuple[float, float], ...]
     south: float
     north: float
+    domain: Domain | None = None
 
     @property
     def width(self) -> float:
@@ -44,42 +52,35 @@ class Area:
     def share_mapped(self) -> float:
         return min(_size((0, self.width, self.south, self.north)) / _size(self.box), 1.0)
 
-    def in_cells(self) -> Average:
-        centres, sizes, weights = self._pieces(min(self._side(_FEWEST_PIECES), _WIDEST_PIECE))
-        return Average(Sites.in_cells(centres, sizes, counts=np.inf).shared(), weights)
+    @property
+    def share_inside(self) -> float:
+        """Of the mapped part, in the domain."""
+        if self.domain is None:
+            return 1.0
+        lat = np.array([[self.south, self.north]])
+        inside = self.domain.surface.raster().integrals(np.array(self.spans), lat).sum()
+        return min(inside / _size((0, self.width, self.south, self.north)), 1.0)
 
-    def in_points(self, count: int) -> Average:
-        """By the midpoint rule, for Vecchia's solver."""
-        centres, _, weights = self._pieces(self._side(count))
-        return Average(Sites.on_sphere(centres), weights)
+    @cached_property
+    def pieces(self) -> Pieces:
+        inside = self.domain.surface.raster() if self.domain else None
+        return Pieces.of(Outline(self.spans, self.south, self.north), inside)
 
-    def _side(self, count: int) -> float:
-        height = self.north - self.south
-        return max((self.width * height / count) ** 0.5, max(self.width, height) / count)
-
-    def _pieces(self, side: float) -> tuple[Array, Array, Array]:
-        """Their centres, their widths and heights, and their shares of the area."""
-        lon = np.vstack([_cut(*span, side) for span in self.spans])
-        lat = _cut(self.south, self.north, side)
-        centres, sizes = (
-            np.column_stack(
-                [axis.ravel() for axis in np.meshgrid(of(lon, axis=1), of(lat, axis=1))]
-            )
-            for of in (np.mean, np.ptp)
-        )
-        weights = np.outer(np.ptp(np.sin(np.radians(lat)), axis=1), np.ptp(lon, axis=1)).ravel()
-        return centres, sizes.round(9), weights / weights.sum()
+    def for_step(self, needs_points: bool) -> Pieces:
+        """What a worker needs, which is light unless the domain must be cut finer there."""
+        return self.pieces if needs_points else replace(self.pieces, domain=None)
 
 
-def areas_of(observations: xr.Dataset, targets: xr.Dataset, settings: Analysis) -> dict[str, Area]:
+def areas_of(observations: xr.Dataset, targets: Targets, settings: Analysis) -> dict[str, Area]:
     """The region, the standard areas that it nearly covers, and the user's boxes."""
-    if "point" in targets.dims:
+    layout = targets.layout
+    if "point" in layout.dims:
         if settings.boxes:
             raise InputError(
                 "`boxes` need a grid to average over. Set `target` to a spacing in degrees."
             )
         return {}
-    lon, lat = targets["lon_bnds"].values, targets["lat_bnds"].values
+    lon, lat = layout["lon_bnds"].values, layout["lat_bnds"].values
     mapped: Box = float(lon.min()), float(lon.max()), float(lat.min()), float(lat.max())
     region: Box = tuple(map(float, observations.attrs["region"]))  # type: ignore[assignment]
     # A map's edges fall within a cell of the region's, unless it is another dataset's grid.
@@ -92,6 +93,10 @@ def areas_of(observations: xr.Dataset, targets: xr.Dataset, settings: Analysis) 
         area = area if area and area.share_mapped > 0.999 else _within(box, region) or area
         if name in settings.boxes and area is None:
             raise InputError(f"The box {name} lies outside the map. Give west, east, south, north.")
+        if area and not (area := replace(area, domain=targets.domain)).share_inside:
+            if name in settings.boxes:
+                raise InputError(f"The box {name} lies outside `domain`. Move it, or leave it out.")
+            continue
         if area and (name in settings.boxes or area.share_mapped >= _ENOUGH_MAPPED):
             areas[name] = area
         if area and name in settings.boxes and area.share_mapped < 0.99:
@@ -105,11 +110,16 @@ def areas_of(observations: xr.Dataset, targets: xr.Dataset, settings: Analysis) 
 def plain_means(observations: xr.Dataset, areas: dict[str, Area]) -> tuple[Array, Array]:
     """The mean of the values in each box and the share of it that they cover, as (area, time).
 
-    Cells are weighted by area and points equally; points cover nothing.
+    Cells are weighted by their area in the domain, and points in it equally; points cover nothing.
     """
     is_grid, boxes = "lat_bnds" in observations.variables, [area.box for area in areas.values()]
+    domain, sizes = next(iter(areas.values())).domain, np.full(len(boxes), np.nan)
     if is_grid:
-        weights = np.array([np.outer(*_overlaps(observations, box)).ravel() for box in boxes])
+        inside = domain.surface.raster() if domain else _EVERYWHERE
+        weights = np.array([_overlaps(observations, box, inside).ravel() for box in boxes])
+        for row, box in enumerate(boxes):
+            bounds = np.array([[[box[0], box[0] + _width(box)]], [box[2:]]])
+            sizes[row] = inside.integrals(*bounds).item()
     else:
         lon, lat = points_of(observations).T
         weights = 1.0 * np.array(
@@ -118,6 +128,7 @@ def plain_means(observations: xr.Dataset, areas: dict[str, Area]) -> tuple[Array
                 for box in boxes
             ]
         )
+        weights *= domain.shares(places_of(observations)) > 0 if domain else 1
     totals, seen = np.empty((2, len(boxes), observations.sizes["time"]))
     length = 2**21 // weights.shape[1] + 1
     for start in range(0, totals.shape[1], length):
@@ -127,7 +138,6 @@ def plain_means(observations: xr.Dataset, areas: dict[str, Area]) -> tuple[Array
             weights @ np.nan_to_num(values),
             weights @ np.isfinite(values),
         )
-    sizes = np.array([_size(box) if is_grid else np.nan for box in boxes])
     return totals / np.where(seen > 0, seen, np.nan), np.minimum(seen / sizes[:, None], 1)
 
 
@@ -142,11 +152,6 @@ def _within(box: Box, outer: Box) -> Area | None:
     return Area(box, tuple(spans), south, north) if spans and north - south > 1e-9 else None
 
 
-def _cut(low: float, high: float, side: float) -> Array:
-    edges = np.linspace(low, high, int(np.ceil((high - low) / side - 1e-6)) + 1)
-    return np.column_stack([edges[:-1], edges[1:]])
-
-
 def _width(box: Box) -> float:
     return min(box[1] - box[0], 360) if box[1] > box[0] else box[1] - box[0] + 360
 
@@ -155,10 +160,10 @@ def _size(box: Box) -> float:
     return _width(box) * float(np.diff(np.sin(np.radians(box[2:])))[0])
 
 
-def _overlaps(grid: xr.Dataset, box: Box) -> tuple[Array, Array]:
-    """Each row's and each column's overlap with a box. Their outer product is area."""
-    heights = np.sin(np.radians(np.clip(grid["lat_bnds"].values, box[2], box[3])))
-    edges = grid["lon_bnds"].values - box[0]
-    # How much of the box, repeated every turn, lies west of each edge.
-    passed = edges // 360 * _width(box) + np.minimum(edges % 360, _width(box))
-    return np.ptp(heights, axis=1), np.ptp(passed, axis=1)
+def _overlaps(grid: xr.Dataset, box: Box, inside: Raster) -> Array:
+    """The area of each cell that is in the box and the domain."""
+    lat, lon = np.clip(grid["lat_bnds"].values, box[2], box[3]), grid["lon_bnds"].values
+    lon = lon - 360 * np.floor((lon[:, :1] - box[0]) / 360)
+    # A cell may reach past the seam, into the box's next turn.
+    parts = (np.clip(lon - turn, box[0], box[0] + _width(box)) for turn in (0, 360))
+    return np.sum([inside.integrals(part, lat) for part in parts], axis=0)

@@ -12,7 +12,7 @@ from crugp.analysis.runner import Runner, blocks_folder
 from crugp.config.analysis import Analysis
 from crugp.data.fetch.inputs import learning_source, source_files, target_files
 from crugp.data.prepare import prepare
-from crugp.data.targets import build_targets
+from crugp.data.targets import targets_of
 from crugp.errors import InputError
 from crugp.files import check_writable
 from crugp.output.learned_file import write_covariance
@@ -34,7 +34,7 @@ def interpolate_file(
         folder = output.with_name(f"{output.stem}_tables")
     _check_outputs(settings, output, figure, folder)
     observations = prepare(settings)
-    targets = build_targets(settings, observations)
+    targets = targets_of(settings, observations)
     MapTargets.of(targets, settings)  # A fault in the targets is found before the work.
     areas = areas_of(observations, targets, settings) if folder else {}
     assess = bool(folder) or "truth" in observations

@@ -21,7 +21,7 @@ from crugp.analysis.setup import Setup
 from crugp.analysis.stamps import STAMP, check_stamp, stamp
 from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.data.prepare import prepare as prepare_data
-from crugp.data.targets import build_targets
+from crugp.data.targets import targets_of
 from crugp.errors import InputError
 from crugp.files import atomic
 from crugp.output.datasets import differences
@@ -89,10 +89,8 @@ def predict(
     runner: Runner,
 ) -> None:
     with _open_observations(observations, settings) as data, runner:
-        setup, targets = (
-            _set_up(observations.parent, data, settings, method),
-            build_targets(settings, data),
-        )
+        setup = _set_up(observations.parent, data, settings, method)
+        targets = targets_of(settings, data)
         maps, areas = (targets, partial(write_netcdf, output)), areas_of(data, targets, settings)
         found = _reconstruction(setup, fits, chains).predict(runner, maps, areas, assess=True)
         _save(summary, [(_ITEM, found)], _stamp(setup, "predict"))
@@ -116,7 +114,8 @@ def compare(settings: Analysis, folder: Path, summaries: dict[str, Path]) -> Non
     with _open_observations(folder / "observations.nc", settings) as data:
         setups = (_set_up(folder, data, settings, method) for method in summaries)
         found = [(s, _load(summaries[s.method], _stamp(s, "predict"))) for s in setups]
-        tables.write_tables(folder, found, areas_of(data, build_targets(settings, data), settings))
+        targets = targets_of(settings, data, advise=False)
+        tables.write_tables(folder, found, areas_of(data, targets, settings))
     results = {method: open_result(folder / f"{method}.nc") for method in summaries}
     blocks = zip(*(in_blocks(result, like="estimate") for result in results.values()), strict=True)
     write_netcdf(

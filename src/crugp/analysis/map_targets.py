@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from crugp.analysis.steps import cells_of, points_of
 from crugp.config.analysis import Analysis
+from crugp.data.targets import Targets
 from crugp.errors import InputError
+from crugp.model.geometry import Index
 from crugp.model.sites import Sites
 
 _MOST_MEMBER_VALUES = 500_000_000
@@ -15,26 +16,38 @@ _MOST_MEMBER_VALUES = 500_000_000
 
 @dataclass(frozen=True)
 class MapTargets:
-    """The `sites` to predict at, in the order of a flattened field."""
+    """The `sites` to predict at, which are those of a flattened field that `is_mapped` marks."""
 
     sites: Sites
+    is_mapped: Index
 
     @classmethod
-    def of(cls, layout: xr.Dataset, settings: Analysis) -> "MapTargets":
-        points = points_of(layout)
+    def of(cls, targets: Targets, settings: Analysis) -> "MapTargets":
+        layout, points = targets.layout, points_of(targets.layout)
         if len(points) * settings.members > _MOST_MEMBER_VALUES:
             raise InputError(
                 f"{settings.members:,} members of {len(points):,} targets pass the limit of "
                 f"{_MOST_MEMBER_VALUES:,} values a step. Ask for fewer members or a coarser target."
             )
         if settings.support == "point":
-            return cls(Sites.on_sphere(points).shared())
-        if "point" in layout.dims:
+            sites = Sites.on_sphere(points)
+        elif "point" in layout.dims:
             raise InputError(
                 "support: cell needs a longitude-latitude grid to map onto, and the target is a "
                 "list of points. Set `target` to a spacing in degrees."
             )
-        return cls(Sites.in_cells(*cells_of(layout), counts=np.inf).shared())
+        else:
+            sites = Sites.in_cells(*cells_of(layout), counts=np.inf)
+        is_inside = targets.is_inside
+        return cls((sites if is_inside.all() else sites[is_inside]).shared(), is_inside)
 
     def __len__(self) -> int:
-        return len(self.sites)
+        return len(self.is_mapped)
+
+    def spread(self, values: Index) -> Index:
+        """Values whose last axis runs over the sites, as fields with gaps at the other targets."""
+        if len(self.sites) == len(self):
+            return values
+        fields = np.full((*values.shape[:-1], len(self)), np.nan, values.dtype)
+        fields[..., self.is_mapped] = values
+        return fields

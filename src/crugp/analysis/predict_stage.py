@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.analysis import evidence
+from crugp.analysis.area_pieces import Pieces
 from crugp.analysis.areas import Area
 from crugp.analysis.fit_stage import StepFit, batches
 from crugp.analysis.map_targets import MapTargets
@@ -17,6 +18,7 @@ from crugp.analysis.sample_stage import sampled_model
 from crugp.analysis.setup import Setup
 from crugp.analysis.step_predictor import StepPredictor
 from crugp.analysis.steps import Status, Step, labels_of, points_of
+from crugp.data.targets import Targets
 from crugp.errors import InputError
 from crugp.inference.hmc.posterior import Chain
 from crugp.inference.mixtures import Prediction
@@ -40,7 +42,7 @@ class _Request:
     """What to make of each step. Skill is assessed if there are `edges` for a variogram."""
 
     targets: MapTargets | None
-    areas: list[Area]
+    areas: list[Pieces]
     edges: Array | None
 
 
@@ -55,7 +57,7 @@ class Reconstruction:
     def predict(
         self,
         runner: Runner,
-        maps: tuple[xr.Dataset, Sink] | None = None,
+        maps: tuple[Targets, Sink] | None = None,
         areas: dict[str, Area] | None = None,
         *,
         assess: bool = False,
@@ -65,7 +67,10 @@ class Reconstruction:
         places = Sphere().embed(points_of(setup.observations))
         request = _Request(
             MapTargets.of(maps[0], setup.settings) if maps else None,
-            list((areas or {}).values()),
+            [
+                area.for_step(any(fit.is_vecchia for fit in self.fits))
+                for area in (areas or {}).values()
+            ],
             evidence.variogram_edges(places) if assess else None,
         )
 
@@ -81,7 +86,7 @@ class Reconstruction:
                 yield method_dataset(block, part, layout, *described).assign_attrs(attributes)
 
         if maps:
-            maps[1](datasets(maps[0]))
+            maps[1](datasets(maps[0].layout))
         else:
             summaries += self._blocks(request, runner)
             self._warning(concatenate(summaries))
@@ -189,4 +194,5 @@ def _map(targets: MapTargets, predictor: StepPredictor) -> Arrays:
         fields[name][..., masked] = np.nan
     values, estimates = predictor.step.data.values, fields["estimate"][~masked]
     below = np.sum(estimates < -1e-6 * np.abs(values).max())
+    fields = {name: targets.spread(field) for name, field in fields.items()}
     return fields | {"negative": np.array([below, len(estimates), np.sum(values < 0)], float)}

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crugp.analysis.areas import Area
+from crugp.analysis.area_pieces import Pieces
 from crugp.analysis.fit_stage import StepFit
 from crugp.analysis.runner import Arrays
 from crugp.analysis.steps import Status, Step
@@ -108,7 +108,7 @@ class StepPredictor:
         count, latent = self.settings.members, self.settings.predict == "latent"
         return self._simulate(targets, count, most_draws=count, latent=latent)
 
-    def area_mean(self, area: Area) -> Array:
+    def area_mean(self, area: Pieces) -> Array:
         """Its estimate, sd, lower and upper end."""
         level = self.settings.level
         if self.transform:

@@ -54,6 +54,9 @@ def area_means(summaries: Summaries, areas: dict[str, Area]) -> xr.Dataset:
     means = {setup.method: summary["area_means"] for setup, summary in summaries}
     shares = {name: area.share_mapped for name, area in areas.items()}
     dataset = area_dataset(means, shares, *plain_means(observations, areas), observations, settings)
+    if any(area.domain for area in areas.values()):
+        attrs = {"long_name": "share of the mapped area inside the domain", "units": "1"}
+        dataset["domain_fraction"] = "area", [area.share_inside for area in areas.values()], attrs
     return dataset.assign_attrs(provenance(observations, settings) | {"title": "Area means"})
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from crugp.config.keys import Stage
-from crugp.config.spellings import Mapping, Months, NumberOrName, Region, Years
+from crugp.config.spellings import Domain, Mapping, Months, NumberOrName, Region, Years
 
 
 class DataSettings(BaseModel):
@@ -68,6 +68,11 @@ class DataSettings(BaseModel):
     )
     holdout: str | None = Field(
         None, description="A CSV of held-out values, in the units of the map, to score against."
+    )
+    domain: Annotated[Domain | None, Stage.PREDICT] = Field(
+        None,
+        description="Where to map and average: `all`, `land`, `sea`, or the `file` or `file:name` "
+        "of a mask or fraction. Default: all, with a warning if the data cover only land or sea.",
     )
     location_variance: NumberOrName | None = Field(
         None,

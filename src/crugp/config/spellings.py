@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator
 
+DOMAINS = ("all", "land", "sea")
 _MONTHS = (
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
@@ -121,6 +122,18 @@ def _number_or_name(value: Any) -> Any:
     return number
 
 
+def _domain(value: Any) -> Any:
+    if (word := str(value).strip().lower()) in DOMAINS:
+        return word
+    if (
+        not isinstance(value, str | Path)
+        or not word
+        or (word.isalpha() and not Path(value).exists())
+    ):
+        raise ValueError("give all, land, sea, or the file of a mask")
+    return str(value)
+
+
 _Value = TypeVar("_Value")
 
 Years = Annotated[tuple[int, int], BeforeValidator(_years)]
@@ -129,4 +142,5 @@ Region = Annotated[
     tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)
 ]
 Mapping = Annotated[dict[str, _Value], BeforeValidator(named_values)]
+Domain = Annotated[str, BeforeValidator(_domain)]
 NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]

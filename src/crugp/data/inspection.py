@@ -13,7 +13,7 @@ from crugp.data.field import Field, Source, UnchosenDimensionError
 from crugp.data.prepare import observe
 from crugp.data.readers import companions, sources
 from crugp.data.space.places import Grid, Region
-from crugp.data.targets import build_targets
+from crugp.data.targets import Targets, targets_of
 from crugp.errors import InputError
 
 
@@ -31,7 +31,8 @@ def describe(settings: DataSettings) -> str:
             observations = observe(source, field, settings)
             rows += _observation_rows(observations, field)
             rows += [note for note in notes if note[0]]
-            rows.append(("Targets", _size(build_targets(settings, observations))))
+            named = observations.assign_attrs(source=source.origin)
+            rows += _target_rows(targets_of(settings, named))
         except InputError as error:
             needs = [("Needs", str(error))]
             if "Reads" not in dict(rows):
@@ -104,6 +105,11 @@ def _observation_rows(observations: xr.Dataset, field: Field) -> list[tuple[str,
         low, mean, high = np.nanmin(values), np.nanmean(values), np.nanmax(values)
         rows.append(("Values", f"{low:.5g} to {high:.5g}{units}, mean {mean:.5g}{kind}"))
     return rows
+
+
+def _target_rows(targets: Targets) -> list[tuple[str, str]]:
+    inside = f", {targets.is_inside.sum():,} of them in the domain" if targets.domain else ""
+    return [("Targets", _size(targets.layout) + inside)]
 
 
 def _size(dataset: xr.Dataset) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,16 @@ import xarray as xr
 
 from crugp.config.data import DataSettings
 from crugp.data import limits
-from crugp.data.assemble.layout import place_coordinates
+from crugp.data.assemble.layout import place_coordinates, places_of
+from crugp.data.domain import Domain, read_domain, suggest_domain
+from crugp.data.fetch.credentials import masked
+from crugp.data.field import Source
 from crugp.data.readers import coordinates, sources
 from crugp.data.readers.netcdf import NetCDFSource
 from crugp.data.readers.numbers import cell_error
 from crugp.data.readers.table import TableSource
 from crugp.data.space import cells
-from crugp.data.space.places import Axis, Grid, Points, Region, wrap
+from crugp.data.space.places import Grid, Points, Region, wrap
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -23,22 +27,57 @@ log = logging.getLogger(__name__)
 MOST_DEFAULT_CELLS = 10_000
 
 
+@dataclass(frozen=True)
+class Targets:
+    """A `layout` of coordinates, with each target's `domain_fraction` if there is a `domain`."""
+
+    layout: xr.Dataset
+    domain: Domain | None = None
+
+    @property
+    def is_inside(self) -> np.ndarray:
+        if self.domain is None:
+            return np.ones(math.prod(places_of(self.layout).shape), bool)
+        return self.layout["domain_fraction"].values.ravel() > 0
+
+
+def targets_of(
+    settings: DataSettings,
+    observations: xr.Dataset,
+    given: sources.Data | None = None,
+    *,
+    advise: bool = True,
+) -> Targets:
+    """Those of `settings.target`, or of an object `given` in its place."""
+    source = None
+    if given is not None:
+        layout = targets_from(given)
+    elif isinstance(settings.target, str):
+        layout = _from_source(source := sources.open_source(settings.target, settings))
+    else:
+        layout = build_targets(settings, observations)
+    places = places_of(layout)
+    if advise and settings.domain is None and isinstance(places, Grid):
+        suggest_domain(observations, places, source)
+    if domain := read_domain(settings, places.extent):
+        shares = domain.shares(places).reshape(places.shape)
+        if not shares.any():
+            raise InputError(
+                f"No target lies inside `domain` ({masked(str(settings.domain))}). Check it, "
+                "`region` and `target`."
+            )
+        attrs = {"long_name": "share of the cell inside the domain", "units": "1"}
+        layout["domain_fraction"] = ("lat", "lon") if shares.ndim > 1 else "point", shares, attrs
+    return Targets(layout, domain)
+
+
 def build_targets(settings: DataSettings, observations: xr.Dataset) -> xr.Dataset:
     """The coordinates of `settings.target`: a grid with bounds, or points in their row order."""
     target = settings.target
     if isinstance(target, str):
-        source = sources.open_source(target, settings)
-        if isinstance(source, TableSource):
-            return _from_table(source)
-        if isinstance(source, NetCDFSource):
-            return _from_dataset(next(iter(source.datasets.values())), target)
-        raise InputError(f"{target}: `target` must be degrees, a CSV of points or a NetCDF grid.")
+        return _from_source(sources.open_source(target, settings))
     if target is None and "lat_bnds" in observations.variables:
-        lon, lat = (
-            Axis(observations[name].values, observations[f"{name}_bnds"].values, np.empty(0, int))
-            for name in ("lon", "lat")
-        )
-        return place_coordinates(Grid(lon, lat))
+        return place_coordinates(places_of(observations))
     if target == 0:
         raise InputError("`target` is 0. Give a spacing in degrees, or a CSV of points.")
 
@@ -64,6 +103,16 @@ def targets_from(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> xr.Dataset:
             "with lon and lat."
         )
     return _from_dataset(obj, origin)
+
+
+def _from_source(source: Source) -> xr.Dataset:
+    if isinstance(source, TableSource):
+        return _from_table(source)
+    if isinstance(source, NetCDFSource):
+        return _from_dataset(next(iter(source.datasets.values())), source.origin)
+    raise InputError(
+        f"{source.origin}: `target` must be degrees, a CSV of points or a NetCDF grid."
+    )
 
 
 def _from_table(table: TableSource) -> xr.Dataset:

@@ -73,6 +73,8 @@ def method_dataset(
         np.array_equal(targets[k], observed[k]) for k in space
     ):
         result["observed"] = observed.dims, observed.values, observed.attrs
+    if "domain_fraction" in targets:
+        result["domain_fraction"] = targets["domain_fraction"].variable
 
     units = parameter_units(observations, settings, parameters)
     kinds = ("posterior mean", "posterior sd") if is_sampled else ("estimate", "standard error")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.data.assemble.quantity import DIFFERENCE
-from crugp.data.space.places import Grid, Points
+from crugp.data.space.places import Axis, Grid, Points
 from crugp.data.time.axis import GREGORIAN, UNITS
 from crugp.data.time.periods import Period
 
@@ -38,6 +38,17 @@ def place_coordinates(places: Grid | Points, prefix: str = "") -> xr.Dataset:
             "lon": _complete("lon", places.lon.centres, **_LON, axis="X", bounds="lon_bnds"),
         },
     )
+
+
+def places_of(layout: xr.Dataset) -> Grid | Points:
+    """The reverse of `place_coordinates`."""
+    if "lat_bnds" not in layout.variables:
+        return Points(layout["lon"].values, layout["lat"].values)
+    lon, lat = (
+        Axis(layout[name].values, layout[f"{name}_bnds"].values, np.arange(layout.sizes[name]))
+        for name in ("lon", "lat")
+    )
+    return Grid(lon, lat)
 
 
 def undated() -> xr.Dataset:

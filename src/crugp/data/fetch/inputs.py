@@ -5,6 +5,7 @@ from pathlib import Path
 
 from crugp.config.data import DataSettings
 from crugp.config.modelling import ModelSettings
+from crugp.config.spellings import DOMAINS
 from crugp.data.fetch.download import copy_of, is_remote, local_files
 from crugp.errors import InputError
 
@@ -20,7 +21,7 @@ def remote_sources(settings: DataSettings) -> list[str]:
             file, _, name = spec.rpartition(":")
             # A bare name is a variable, even if the catalogue has it too.
             sources.append(spec if "/" in name else file)
-    return list(dict.fromkeys(filter(is_remote, sources)))
+    return list(dict.fromkeys(filter(is_remote, sources + _domain_file(settings))))
 
 
 def copy_state(source: str) -> str:
@@ -60,4 +61,14 @@ def learning_source(settings: ModelSettings) -> DataSettings | None:
 
 
 def target_files(settings: DataSettings) -> list[Path]:
-    return local_files(settings.target) if isinstance(settings.target, str) else []
+    """What only predicting reads."""
+    files = local_files(settings.target) if isinstance(settings.target, str) else []
+    for path in _domain_file(settings):
+        if not is_remote(path):
+            files += local_files(path)
+    return files
+
+
+def _domain_file(settings: DataSettings) -> list[str]:
+    is_file = settings.domain is not None and settings.domain not in DOMAINS
+    return [split_variable(str(settings.domain))[0]] if is_file else []

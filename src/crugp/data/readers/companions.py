@@ -13,6 +13,7 @@ from crugp.config.data import DataSettings
 from crugp.data import units
 from crugp.data.fetch import download
 from crugp.data.fetch.catalogue import CATALOGUE
+from crugp.data.fetch.inputs import split_variable
 from crugp.data.field import Field, Selection, Source, UnknownDimensionError, Window
 from crugp.data.readers.sources import choose_variable, find_variable, open_source
 from crugp.data.readers.table import TableSource
@@ -52,15 +53,22 @@ def main_field(source: Source, settings: DataSettings) -> Field:
 
 def named_field(source: Source, key: str, spec: str, settings: DataSettings) -> Field:
     """`spec` is `name`, `file` or `file:name`, and `key` the setting that gave it."""
-    path, _, name = spec.rpartition(":")
-    if find_variable(source, spec):
-        name = spec
-    elif path and "/" not in name and "\\" not in name:
-        source = open_source(path, settings)
-    elif download.is_remote(spec) or Path(spec).exists() or any(sign in spec for sign in "/\\.*"):
-        source, name = open_source(spec, settings), ""
-    hint = f"`{key}`" if name == spec else f"`{key}` ({source.origin}:NAME)"
-    return _loosely_selected(source, choose_variable(source, name, hint), settings.select)
+    if names_file(source, spec):
+        return file_field(key, spec, settings)
+    return _loosely_selected(source, choose_variable(source, spec, f"`{key}`"), settings.select)
+
+
+def names_file(source: Source, spec: str) -> bool:
+    is_path = download.is_remote(spec) or Path(spec).exists() or re.search(r"[/\\.*:]", spec)
+    return bool(is_path) and not find_variable(source, spec)
+
+
+def file_field(key: str, spec: str, settings: DataSettings) -> Field:
+    """`spec` is `file` or `file:name`."""
+    path, name = split_variable(spec)
+    source = open_source(path, settings)
+    chosen = choose_variable(source, name, f"`{key}` ({source.origin}:NAME)")
+    return _loosely_selected(source, chosen, settings.select)
 
 
 def _loosely_selected(source: Source, name: str, select: Selection) -> Field:
