@@ -1,6 +1,6 @@
 """How much more the pseudo-score varies than a true score would: the paper's G − H."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from crugp.inference.dense import DenseLikelihood
 from crugp.inference.problem import Model, Observations
 from crugp.inference.tiles import tiles
 from crugp.model.geometry import Array
-from crugp.model.sites import Sites
 
 _TILE, _MOST_TILES = 100, 8
 
@@ -71,24 +70,23 @@ def _excess(
         np.diag(diagonal) + with_total * matrix + (0.0 if entries is None else entries)
         for entries, diagonal, with_total in slopes
     ]
-    omega = (precision @ np.array(changes) @ precision).reshape(count * size, size)
-    deltas = np.array(list(displaced_matrices(model, sites, sites.draw(rng, draws), parameters)))
-    deltas -= deltas.mean(0)
-    for delta in deltas:
+    # Single precision errs far less than the draws do, once the scales are taken out.
+    omega = precision @ np.array(changes) @ precision
+    scales = np.abs(omega).max((1, 2)) + 1e-300
+    omega = (omega / scales[:, None, None]).reshape(count * size, size).astype(np.float32)
+    (i, j), delta = np.tril_indices(size, -1), np.zeros((size, size), np.float32)
+    ends, moved = (
+        Ends(sites, i, sites, j),
+        np.ascontiguousarray(sites.draw(rng, draws).transpose(1, 2, 0)),
+    )
+    gaps = (Gaps(sites.geometry, at.take(i, 1), at.take(j, 1)) for at in moved)
+    pairs = np.array([model.covariance.displaced(ends, each, parameters) for each in gaps])
+    pairs -= pairs.mean(0)
+    unit, below, above = np.abs(pairs).max(initial=1e-300), i * size + j, j * size + i
+    for changed in (pairs / unit).astype(np.float32):
+        delta.ravel()[below] = delta.ravel()[above] = changed
         products = (omega @ delta).reshape(count, size, size)
         traces = np.trace(products, axis1=1, axis2=2)
         total += products.reshape(count, -1) @ products.swapaxes(1, 2).reshape(count, -1).T / 2
         total += np.outer(traces, traces) / 4
-    return total / (draws - 1)
-
-
-def displaced_matrices(
-    model: Model, sites: Sites, moved: Array, parameters: Named, targets: Sites | None = None
-) -> Iterator[Array]:
-    """For each draw of `moved`, the moving terms among the sites, or from them to `targets`."""
-    other = sites if targets is None else targets
-    ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other))[None])
-    for positions in np.ascontiguousarray(moved.transpose(1, 2, 0)):
-        second = positions if targets is None else targets.embedded.T
-        gaps = Gaps(sites.geometry, positions[:, :, None], second[:, None])
-        yield model.covariance.displaced(ends, gaps, parameters)
+    return total * np.outer(unit * scales, unit * scales) / (draws - 1)

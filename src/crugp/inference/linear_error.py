@@ -3,6 +3,7 @@
 None of this depends on the observed values: only on where they are, and how uncertain that is.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from crugp.covariance.pairs import Matrix
+from crugp.covariance.displaced import Gaps
+from crugp.covariance.pairs import Ends, Matrix
 from crugp.covariance.parameters import Named
 from crugp.covariance.terms import Part
 from crugp.covariance.total import Covariance
 from crugp.errors import InputError
-from crugp.inference.godambe import displaced_matrices
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import normal_half_width
 from crugp.inference.problem import Model, Observations
@@ -159,7 +160,7 @@ def kile_error(
     places, parameters = sites.targets(targets), model.covariance.named(parameters)
 
     def moving_part(moved: Array) -> Array:
-        both = (displaced_matrices(model, sites, moved, parameters, to) for to in (None, places))
+        both = (_displaced_matrices(model, sites, moved, parameters, to) for to in (None, places))
         pairs = zip(*both, strict=True)
         return np.array(
             [(weights * (among @ weights - 2 * cross)).sum(0) for among, cross in pairs]
@@ -172,3 +173,15 @@ def kile_error(
     variances *= np.maximum(mse, 1e-300) / variances.mean(0)
     covered = 2 * ndtr(normal_half_width(claimed, level) / np.sqrt(variances)) - 1
     return KileError(claimed**2, mse, covered.mean(0))
+
+
+def _displaced_matrices(
+    model: Model, sites: Sites, moved: Array, parameters: Named, targets: Sites | None = None
+) -> Iterator[Array]:
+    """For each draw of `moved`, the moving terms among the sites, or from them to `targets`."""
+    other = sites if targets is None else targets
+    ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other))[None])
+    for positions in np.ascontiguousarray(moved.transpose(1, 2, 0)):
+        second = positions if targets is None else targets.embedded.T
+        gaps = Gaps(sites.geometry, positions[:, :, None], second[:, None])
+        yield model.covariance.displaced(ends, gaps, parameters)

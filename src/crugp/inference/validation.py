@@ -12,7 +12,7 @@ from crugp.covariance.parameters import Named
 from crugp.inference.patch import Solved
 from crugp.inference.problem import Model, Observations
 from crugp.inference.tiles import tiles
-from crugp.model.geometry import Array, Index
+from crugp.model.geometry import Array, Index, norm
 
 _LARGEST_BLOCK = 500
 _MOST_PAIRS = 100_000
@@ -92,9 +92,10 @@ def variogram(model: Model, data: Observations, draws: Sequence[Named], edges: A
     for parameters in draws:
         signal, variance = np.split(pairs(parameters), [len(i)])
         fitted += ((variance[i] + variance[j]) / 2 - signal) / len(draws)
-    distance = sites.geometry.distance(sites.embedded[i], sites.embedded[j])
-    terms = None, distance, (residual[i] - residual[j]) ** 2 / 2
-    return np.array([np.histogram(distance, edges, weights=w)[0] for w in (*terms, fitted)])
+    distance = sites.geometry.arc(norm(sites.embedded.take(i, 0) - sites.embedded.take(j, 0)))
+    bins = np.searchsorted(edges, distance, side="right") - 1
+    terms = None, distance, (residual[i] - residual[j]) ** 2 / 2, fitted
+    return np.array([np.bincount(bins, term, len(edges))[:-1] for term in terms])
 
 
 def _some_pairs(embedded: Array) -> tuple[Index, Index]:

@@ -1,5 +1,6 @@
 """The correlation that location errors induce: the paper's k and k*, without τ² or a nugget."""
 
+from copy import copy
 from functools import cached_property, lru_cache
 from typing import Protocol
 
@@ -64,6 +65,34 @@ class PairCorrelation:
             )
         return value, slope
 
+    def take(self, chosen: Index) -> "PairCorrelation":
+        """Of some of the pairs, whose rules need not then be made again."""
+        (rules, rule_of, column_of), taken = self._by_width, copy(self)
+        taken.size, taken.rules, rule_of = len(chosen), [], rule_of[chosen]
+        for number, (_, nodes, weights) in enumerate(rules):
+            if (where := np.flatnonzero(rule_of == number)).size:
+                columns = column_of[chosen[where]]
+                shares = weights if weights.shape[1] == 1 else weights.take(columns, axis=1)
+                taken.rules.append(Rule(where, nodes.take(columns, axis=1), shares))
+        return taken
+
+    @cached_property
+    def _by_width(self) -> tuple[list[Rule], Index, Index]:
+        """The rules of each number of nodes as one, and each pair's rule and column."""
+        groups: dict[int, list[Rule]] = {}
+        for rule in self.rules or ():
+            groups.setdefault(len(rule.nodes), []).append(rule)
+        rules, every = [], np.arange(self.size)
+        rule_of, column_of = np.empty((2, self.size), np.intp)
+        for number, group in enumerate(groups.values()):
+            where = np.concatenate([every[rule.where] for rule in group])
+            weights = group[0].weights
+            if any(rule.weights.shape[1] > 1 or (rule.weights != weights).any() for rule in group):
+                weights = np.hstack([np.broadcast_to(r.weights, r.nodes.shape) for r in group])
+            rules.append(Rule(where, np.hstack([rule.nodes for rule in group]), weights))
+            rule_of[where], column_of[where] = number, np.arange(len(where))
+        return rules, rule_of, column_of
+
     def _closed_form(self, beta: float) -> tuple[Array, Array]:
         keep = 1 / (1 + 2 * beta * self.variance)
         exponent = beta * keep * self.square
@@ -109,8 +138,12 @@ class CorrelationMatrix:
     def _classes(self) -> tuple[PairCorrelation, Index]:
         """The distinct pairs, and where each entry of the matrix is among them."""
         a, b = self.a, self.b
-        if lattice := lattice_of(a.whole, b.whole, most=len(a) * len(b)):
-            return _shared_classes(self.kernel, lattice), lattice.index(a.rows, b.rows)
+        if lattice := lattice_of(a, b, pairs=len(a) * len(b)):
+            index = lattice.index(a.rows, b.rows)
+            # A cross-covariance is evaluated once, so choosing its classes would not pay.
+            is_once = self.own is None and index.size > lattice.size
+            shared = _shared_classes(self.kernel, lattice)
+            return (shared, index) if is_once else _only_used(shared, index)
         if lattice := Lattice.of(a, b, most=len(a) * len(b) // 2):
             return PairCorrelation(self.kernel, *lattice.pairs), lattice.index()
         if self.own is None:
@@ -128,6 +161,12 @@ def _shared_classes(kernel: Kernel, lattice: Lattice) -> PairCorrelation:
     return PairCorrelation(kernel, *lattice.pairs)
 
 
+def _only_used(classes: PairCorrelation, index: Index) -> tuple[PairCorrelation, Index]:
+    is_used = np.zeros(classes.size, bool)
+    is_used[index] = True
+    return classes.take(np.flatnonzero(is_used)), (np.cumsum(is_used) - 1).take(index)
+
+
 class ListedCorrelation:
     """Some pairs of `sites` and then each site with itself, in one list, as a function of β."""
 
@@ -135,10 +174,13 @@ class ListedCorrelation:
         # A known position's variance needs no rule.
         self.known = np.ones(len(sites) if sites.positions is not None else 0)
         every = np.arange(len(sites) - len(self.known), dtype=first.dtype)
-        self.pairs = PairCorrelation(
-            kernel, sites, np.append(first, every), sites, np.append(second, every)
-        )
-        self.own = 1 / sites.counts
+        i, j = np.append(first, every), np.append(second, every)
+        self.own, self.index = 1 / sites.counts, None
+        if not self.known.size and (lattice := lattice_of(sites, sites, pairs=len(i))):
+            index = lattice.listed(sites.rows[i], sites.rows[j])
+            self.pairs, self.index = _only_used(_shared_classes(kernel, lattice), index)
+        else:
+            self.pairs = PairCorrelation(kernel, sites, i, sites, j)
 
     def __call__(self, beta: float) -> Array:
         return self._with_variances(self.pairs(beta), 1.0)
@@ -148,6 +190,7 @@ class ListedCorrelation:
         return self._with_variances(value, 1.0), self._with_variances(slope, 0.0)
 
     def _with_variances(self, listed: Array, at_zero: float) -> Array:
+        listed = listed if self.index is None else listed.take(self.index)
         if self.known.size:
             return np.concatenate([listed, at_zero * self.known])
         variances = listed[len(listed) - len(self.own) :]

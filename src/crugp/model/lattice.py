@@ -9,6 +9,8 @@ from crugp.model.geometry import Array, Index, Sphere, longitude_gap
 from crugp.model.sites import Fingerprinted, Sites
 
 _EVERY = slice(None)
+# So many classes, as on a global grid of 5°, are worth keeping however few pairs ask for them.
+_FEW_CLASSES = 2**16
 
 
 class _Axes:
@@ -36,7 +38,11 @@ class Lattice:
     def is_within(self, most: int) -> bool:
         rows = len(self.first.rows) * len(self.second.rows)
         fewest_gaps = max(len(self.first.lons), len(self.second.lons)) / 2
-        return rows * fewest_gaps <= most and rows * len(self._gaps[0]) <= most
+        return rows * fewest_gaps <= most and self.size <= most
+
+    @property
+    def size(self) -> int:
+        return len(self.first.rows) * len(self.second.rows) * len(self._gaps[0])
 
     @property
     def pairs(self) -> tuple[Sites, Index, Sites, Index]:
@@ -55,6 +61,12 @@ class Lattice:
         index += (first.row[of_a] * len(second.rows) * len(gaps))[:, None]
         return index
 
+    def listed(self, i: Index, j: Index) -> Index:
+        """The class of each pair (a[i], b[j])."""
+        (gaps, gap), first, second = self._gaps, self.first, self.second
+        rows = first.row[i] * len(second.rows) + second.row[j]
+        return rows * len(gaps) + gap[first.lon[i], second.lon[j]]
+
     def totals(self, weights: Array) -> Array:
         """The sum over each class of the product of its ends' weights, where `a` is `b`."""
         (gaps, gap), axes = self._gaps, self.first
@@ -72,10 +84,10 @@ class Lattice:
         return np.unique(gaps, return_inverse=True)
 
 
-def lattice_of(a: Fingerprinted | None, b: Fingerprinted | None, most: int) -> Lattice | None:
-    """The lattice of two parents, which every step of a series shares."""
-    lattice = _shared_lattice(a, b) if a and b else None
-    return lattice if lattice and lattice.is_within(most) else None
+def lattice_of(a: Sites, b: Sites, pairs: int) -> Lattice | None:
+    """The lattice of their parents, which every step of a series shares, if it is worth using."""
+    lattice = _shared_lattice(a.whole, b.whole) if a.whole and b.whole else None
+    return lattice if lattice and lattice.size <= max(pairs, _FEW_CLASSES) else None
 
 
 @lru_cache(maxsize=16)
