@@ -65,6 +65,17 @@ def field(make_field):
 
 
 @pytest.fixture
+def stations():
+    """Two years of monthly temperatures at 8 stations, a row a month, with one gap."""
+    rng = np.random.default_rng(2)
+    places = {"lon": rng.uniform(7, 11, 8).round(2), "lat": rng.uniform(46, 52, 8).round(2)}
+    table = pd.DataFrame({"station": [f"S{n}" for n in range(8)], **places})
+    table = table.merge(pd.DataFrame({"year": [2020, 2021]}), "cross")
+    table = table.merge(pd.DataFrame({"month": range(1, 13)}), "cross")
+    return table.assign(temp=np.where(table.index == 18, np.nan, rng.normal(10, 3, 192).round(2)))
+
+
+@pytest.fixture
 def summer(field):
     """The mean of April to September 2010."""
     return field["tas"].values[15:21].mean(axis=0)

@@ -65,6 +65,20 @@ def test_a_system_known_only_by_name_and_parameters_in_grads(read):
     assert_lands(read(saved_grid(*axes_in(crs), mapping, "m")), crs, *axes_in(crs), 0.01)
 
 
+def test_parameters_in_grads_without_the_systems_name(read, caplog):
+    def unnamed(code):
+        crs = pyproj.CRS.from_epsg(code)
+        mapping = {k: v for k, v in crs.to_cf().items() if not k.startswith(("crs", "projected"))}
+        return saved_grid(*axes_in(crs), mapping, "m")
+
+    with pytest.raises(InputError, match="in grads"):
+        read(unnamed(27572))  # its meridian is Paris, in grads
+    read(unnamed(27700))
+    assert "grads" not in caplog.text
+    read(unnamed(26191))  # Morocco's north, which lands in Spain
+    assert "may be in grads" in caplog.text
+
+
 CONE = {"standard_parallel": [25.0], "longitude_of_central_meridian": -95}
 ORIGIN = {"latitude_of_projection_origin": 40}
 POLE = {"latitude_of_projection_origin": -90, "longitude_of_projection_origin": 70}

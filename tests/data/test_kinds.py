@@ -28,23 +28,22 @@ def written(content):
 
 
 WRITERS = {
-    "TIFF": lambda path: Image.new("F", (2, 2)).save(path, "TIFF"),
     "picture": lambda path: Image.new("L", (2, 2)).save(path, "PNG"),
     "PDF": lambda path: Image.new("L", (2, 2)).save(path, "PDF"),
     "MATLAB": lambda path: scipy.io.savemat(path, {"a": 1}, appendmat=False),
     "SQLite": lambda path: sqlite3.connect(path).execute("create table t (a)").connection.close(),
     "NumPy": lambda path: zipped(path, "arr_0.npy"),
-    "spreadsheet": lambda path: zipped(path, "[Content_Types].xml", "xl/workbook.xml"),
+    "spreadsheet": lambda path: zipped(path, "[Content_Types].xml", "xl/workbook.bin"),
     "pickle": written(pickle.dumps([1])),
     "R data": written(gzip.compress(b"RDX3\nX\n\0\0\0\3")),
-    "GRIB": written(b"\x01\r\r\nHTXA85 EGRR\r\r\nGRIB\0\0\0\2"),
+    "BUFR": written(b"\x01\r\r\nISMA01 EGRR\r\r\nBUFR\0\0\0\4"),
     "Parquet": written(b"PAR1\x15\x04\x15\0"),
     "HDF4": written(b"\x0e\x03\x13\x01\0"),
     "Zstandard": written(b"\x28\xb5\x2f\xfd\x04"),
     "GeoJSON": written(b'{\n "type": "FeatureCollection", "lon": 1, "lat": 2}'),
     "KML": written(b'<?xml version="1.0"?>\n<kml>'),
     "Esri ASCII": written(b"ncols 2\nnrows 1\nxllcorner 0\n"),
-    "GHCN-Monthly": written(b"ZZ0000000011999TMAX" + b"  123  k" * 12),
+    "GHCN inventory": written(b"ZZ000000001  51.2000   -0.2000   59.0 A PLACE"),
     "GHCN-Daily": written(b"ZZ000000001199901PRCP" + b"   12  E" * 31),
 }
 
@@ -59,15 +58,11 @@ def test_other_kinds_are_named(read, kind):
 
 
 def test_folders_and_groups_are_named(read, field):
-    for folder, files in {
-        "Zarr": {".zgroup": b"{}", "0.0": b"\1\2"},
-        "shapefile": {"a.prj": b"GEOGCS[]", "a.dbf": b"\3\0", "a.shp": b"\0\0\x27\x0a"},
-    }.items():
-        Path("in", folder).mkdir(parents=True)
-        for name, content in files.items():
-            Path("in", folder, name).write_bytes(content)
-        with pytest.raises(InputError, match=f"is a {folder}"):
-            read(f"in/{folder}")
+    Path("in").mkdir()
+    for name, content in {"prj": b"GEOGCS[]", "dbf": b"\3\0", "shp": b"\0\0\x27\x0a"}.items():
+        Path("in", f"a.{name}").write_bytes(content)
+    with pytest.raises(InputError, match="is a shapefile"):
+        read("in")
     field.to_netcdf("f.nc", group="Grid")
     with pytest.raises(InputError, match=r"in groups \(Grid\)"):
         read("f.nc")

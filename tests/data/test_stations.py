@@ -13,8 +13,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from crugp.data import limits
+from crugp.data.readers import station_records
 from crugp.data.readers.station_files import station_anomalies
 from crugp.errors import InputError
+from crugp.text import read_text
 
 JULY = {"years": 2000, "months": 7}
 
@@ -100,6 +102,64 @@ def test_unpacked_size_is_limited(folder, read, monkeypatch):
             read(path)
 
 
+def test_years_before_the_first_good_one_are_dropped(read, caplog):
+    text = station(52, 3, 11).replace("-99.0", "14.0")
+    for first, expected in [(1999, [4, 1]), (2000, [1])]:
+        Path("one").write_text(f"First Good year= {first}\n{text}", "latin-1")
+        assert_array_equal(station_anomalies("one")[6::12, 0], expected)
+    Path("empty").touch()  # a skipped file makes the tally a warning
+    read(".", **JULY)
+    assert "12 before the first good year" in caplog.text
+
+
+def netcdf_station(lat, west, value, normal=10.0):
+    """The same station as `station` gives, in CRUTEM5's layout."""
+    days = np.arange("1999-01", "2001-01", dtype="M8[M]") - np.datetime64("1850-01-01")
+    layers = {
+        "tas": ("time", [np.nan] * 12 + [value] * 12),
+        "tas_climatology_normal": ("month", [np.nan if normal == -99 else normal] * 12),
+        "tas_climatology_stdev": ("month", [1] * 12),
+    }
+    return xr.Dataset(
+        {
+            name: (dim, np.float32(values), {"units": "degC"}, {"_FillValue": -1e30})
+            for name, (dim, values) in layers.items()
+        },
+        {
+            "time": ("time", days.astype(float) + 14.5, {"units": "days since 1850-01-01"}),
+            "latitude": np.float32(lat),
+            "longitude": np.float32(-west),
+        },
+    )
+
+
+def test_netcdf_stations_give_what_text_ones_do(read, caplog):
+    stations = [(52, 3, 11, -99.0), (52, 3, 11.3), (50, 5, 12), (53, 2, 15.1), (-30, -150, 9)]
+    stations += [(10, 10, 15.3, 10.3)]  # just on the limit
+    for folder in ("text", "netcdf"):
+        Path(folder).mkdir()
+    for number, each in enumerate(stations):
+        Path(f"text/{number}").write_text(station(*each), "latin-1")
+        netcdf_station(*each).to_netcdf(f"netcdf/{number}.nc")
+    Path("netcdf/cut.nc").write_bytes(Path("netcdf/1.nc").read_bytes()[:3000])
+    netcdf_station(0, 0, 11).isel(time=[12, 12]).to_netcdf("netcdf/twice.nc")
+    expected = read("text", **JULY)
+    caplog.clear()
+    result = read(shutil.make_archive("stations", "zip", "netcdf"), **JULY)
+    xr.testing.assert_equal(result, expected)
+    assert result["counts"].sum() == 4
+    for note in ("4 of 8", "1 damaged", "1 with a month given twice", "1 without normals"):
+        assert note in caplog.text
+
+
+def test_a_netcdf_station_in_kelvin_without_standard_deviations(caplog):
+    one = netcdf_station(53, 2, 17.5).drop_vars("tas_climatology_stdev")
+    one["tas"] = (one["tas"] + 273.15).assign_attrs(units="K")
+    one.to_netcdf("one.nc")
+    assert_allclose(station_anomalies("one.nc"), np.full((12, 1), 7.5), atol=1e-12)
+    assert "outliers are kept" in caplog.text
+
+
 def test_text_grids_run_north_to_south(read):
     values = np.full((36, 72), -1e30)
     values[0, 0], values[35, 1] = 1.5, -2.5
@@ -115,7 +175,11 @@ def test_text_grids_run_north_to_south(read):
         read("grid.txt")
 
 
-def test_the_real_stations_give_the_rebuilt_grid(reference, read):
+def test_the_real_stations_give_the_rebuilt_grid(reference, read, monkeypatch):
+    # That grid was made with the years before each station's first good one.
+    monkeypatch.setattr(
+        station_records, "read_text", lambda *how: read_text(*how).replace("First Good", "")
+    )
     result = read(reference / "crutem/crutem3_stations.tar.gz", years="1850-2011", monthly=True)
     with xr.open_dataset(reference / "crutem/crutem3_rebuilt.nc") as rebuilt:
         assert_allclose(result["observed"][:1937], rebuilt["temp"][:, 0], rtol=0, atol=2e-6)

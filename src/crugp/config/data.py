@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from crugp.config.keys import Stage
 from crugp.config.spellings import Domain, Mapping, Months, NumberOrName, Region, Years
@@ -24,6 +24,11 @@ class DataSettings(BaseModel):
         None,
         description="How a table spells its dates, as `%d/%m/%Y`. Needed only where they are "
         "ambiguous.",
+    )
+    crs: Annotated[str | None, BeforeValidator(lambda crs: crs and str(crs))] = Field(
+        None,
+        description="The system of the `x` and `y` in tables, as `EPSG:32632` or anything else "
+        "that pyproj takes. Default: longitude and latitude.",
     )
     years: Years | None = Field(
         None,

@@ -3,8 +3,9 @@
 from crugp.errors import InputError
 
 OBSERVATIONS = 2_000_000  # in one field
-CELLS = 30_000_000  # targets, and cells read for one step
-UNPACKED_NETCDF_BYTES = 50 * 10**9  # goes to disk
+CELLS = 30_000_000  # targets, cells read for one step, and cells of a sheet
+UNPACKED_GRID_BYTES = 50 * 10**9  # goes to disk
+CHUNK_VALUES = 500_000_000  # a Zarr chunk is decoded whole
 TEXT_BYTES = 10**9  # goes to memory
 ARCHIVE_MEMBERS = 200_000
 

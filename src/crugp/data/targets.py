@@ -51,7 +51,7 @@ def targets_of(
     """Those of `settings.target`, or of an object `given` in its place."""
     source = None
     if given is not None:
-        layout = targets_from(given)
+        layout = targets_from(given, settings.crs)
     elif isinstance(settings.target, str):
         layout = _from_source(source := sources.open_source(settings.target, settings))
     else:
@@ -90,11 +90,13 @@ def build_targets(settings: DataSettings, observations: xr.Dataset) -> xr.Datase
     return place_coordinates(choose(region, target, "target"))
 
 
-def targets_from(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> xr.Dataset:
+def targets_from(
+    obj: xr.Dataset | xr.DataArray | pd.DataFrame, crs: str | None = None
+) -> xr.Dataset:
     """The longitudes and latitudes of an object, laid out as `build_targets` does."""
     origin = "the targets"
     if isinstance(obj, pd.DataFrame):
-        return _from_table(TableSource.of(obj, origin))
+        return _from_table(TableSource.of(obj, origin, DataSettings(crs=crs)))
     if isinstance(obj, xr.DataArray):
         obj = obj.to_dataset(name="_values")
     if not isinstance(obj, xr.Dataset):
@@ -116,12 +118,12 @@ def _from_source(source: Source) -> xr.Dataset:
 
 
 def _from_table(table: TableSource) -> xr.Dataset:
-    limits.check(len(table.cells), limits.CELLS, f"{table.origin}: targets", "Split the table.")
-    lon, lat = table.positions(table.cells)
+    limits.check(len(table.listed), limits.CELLS, f"{table.origin}: targets", "Split the table.")
+    lon, lat = table.positions(table.listed)
     for name, degrees in ((table.lon, lon), (table.lat, lat)):
         if np.isnan(degrees).any():
             fault = "is no position. Give every target one"
-            raise cell_error(table.cells[name], np.isnan(degrees), table.origin, fault)
+            raise cell_error(table.listed[name], np.isnan(degrees), table.origin, fault)
     return place_coordinates(Points(wrap(lon), lat.clip(-90, 90)))
 
 

@@ -92,7 +92,7 @@ def local_files(source: str) -> list[Path]:
 
 def _visible_files(path: Path) -> list[Path]:
     if not path.is_dir():
-        return [path]
+        return [path, *formats.inventory_beside(path)]
     return [
         file
         for file in path.rglob("*")

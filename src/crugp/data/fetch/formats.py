@@ -2,13 +2,18 @@
 
 import math
 import re
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
+import zipfile
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path, PurePath, PurePosixPath
+from typing import BinaryIO, NamedTuple, TypeVar
 
 from crugp.errors import InputError
 from crugp.text import preview
 
 HEAD_BYTES = 4096
+ZARR_FILES = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
+_AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
 class Kind(NamedTuple):
@@ -27,11 +32,11 @@ KINDS = {
     "gzip": Kind("a gzip file", rb"\x1f\x8b", _UNPACK),
     "bzip2": Kind("a bzip2 file", rb"BZh[1-9](1AY&SY|\x17rE8P)", _UNPACK),
     "xz": Kind("an xz file", rb"\xfd7zXZ", _UNPACK),
+    "workbook": Kind("an Excel workbook", rb"\xd0\xcf\x11\xe0"),  # .xls; for .xlsx see `_zip_kind`
     "spreadsheet": Kind(
-        "a spreadsheet",
-        rb"\xd0\xcf\x11\xe0|PK\x03\x04(.{26}(xl/|mimetypeapplication/vnd.oasis.opendocument.spr)"
-        rb"|.{26}(\[Content_Types\]|_rels/|docProps/)(?!.*(word|ppt)/))",
-        _CSV,
+        "an OpenDocument or binary Excel spreadsheet",
+        rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis.opendocument.spr",
+        "Save it as .xlsx or CSV.",
     ),
     "npy": Kind("a NumPy file", rb"\x93NUMPY|PK\x03\x04.{26}\w+\.npy", "Save it as CSV or NetCDF."),
     "zip": Kind("a zip archive", rb"PK\x03\x04|PK\x05\x06", _UNPACK),
@@ -41,11 +46,11 @@ KINDS = {
     "compress": Kind("a Unix compress (.Z) file", rb"\x1f\x9d", _UNPACK),
     "7z": Kind("a 7-Zip archive", rb"7z\xbc\xaf", _UNPACK),
     "rar": Kind("a RAR archive", rb"Rar!\x1a", _UNPACK),
-    "grib": Kind("a GRIB file", rb".{0,128}?GRIB", "Convert it, as with `cdo -f nc copy`."),
+    "grib": Kind("a GRIB file", rb".{0,128}?GRIB"),
     "bufr": Kind("a BUFR file", rb".{0,128}?BUFR", _CSV),
     "hdf4": Kind("an HDF4 file", rb"\x0e\x03\x13\x01", _NETCDF),
     "pp": Kind("a Met Office PP file", rb"\0\0\x01\0.{256}\0\0\x01\0", _NETCDF),
-    "tiff": Kind("a TIFF or GeoTIFF file", rb"II[*+]\0|MM\0[*+]", _GDAL),
+    "tiff": Kind("a TIFF or GeoTIFF file", rb"II[*+]\0|MM\0[*+]"),
     "parquet": Kind("a Parquet file", rb"PAR1", _CSV),
     "arrow": Kind("an Arrow or Feather file", rb"ARROW1|FEA1", _CSV),
     "shapefile": Kind("a shapefile", rb"\0\0\x27\x0a", _OGR),
@@ -69,9 +74,14 @@ KINDS = {
     "json": Kind("a JSON or GeoJSON file", r'\A\s*(\[\s*)*\{\s*"[^"\n]*"\s*:|\A\s*\[\s*\[', _CSV),
     "cdl": Kind("CDL, the text form of NetCDF", r"\Anetcdf .*\{", "Convert it with `ncgen`."),
     "esri": Kind("an Esri ASCII grid", r"\A\s*ncols\s+\d+\s+nrows", _GDAL),
-    "ghcnm": Kind("a GHCN-Monthly data file", r"\A\w{11}\d{4}T(AVG|MAX|MIN)[- \d]{5}", _OGR),
+    "ghcnm": Kind("a GHCN-Monthly data file", r"\A\s*[-\w]{11}\d{4}T(AVG|MAX|MIN)[- \d]{5}"),
+    "ghcnm inventory": Kind(
+        "a GHCN inventory of stations",
+        r"\A\s*[-\w]{11} [- \d]{3}\.\d{4} [- \d]{4}\.\d{4} ",
+        "Give its .dat file, or the folder with both.",
+    ),
     "ghcnd": Kind("a GHCN-Daily station file", r"\A\w{11}\d{6}[A-Z]\w{3}[- \d]{5}", _OGR),
-    "zarr": Kind("a Zarr store", mend="Open it with xarray, and pass it or save it as NetCDF."),
+    "zarr": Kind("a Zarr store"),
     "station": Kind(
         "a station file", r"\A(?=[\s\S]*^ *Lat *=)(?=[\s\S]*^ *Long *=)[\s\S]*^ *(Number *=|Obs:)"
     ),
@@ -80,7 +90,6 @@ KINDS = {
 }
 DESCRIPTIONS = {name: kind.description for name, kind in KINDS.items()}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_ZARR_MARKS = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
 
 
 def kind_of(path: Path) -> str:
@@ -91,7 +100,20 @@ def kind_of(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
     kind = kind_of_head(head)
-    return "spreadsheet" if kind == "zip" and path.suffix.lower() in (".xlsx", ".ods") else kind
+    return _zip_kind(path) if kind == "zip" else kind
+
+
+def _zip_kind(path: Path) -> str:
+    """Several formats are zips, which only their members tell apart."""
+    with suppress(zipfile.BadZipFile, OSError, ValueError), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        if "xl/workbook.xml" in names:
+            return "workbook"
+        if "xl/workbook.bin" in names or path.suffix.lower() == ".ods":
+            return "spreadsheet"
+        if zarr_stores(map(PurePosixPath, names)):
+            return "zarr"
+    return "zip"
 
 
 def kind_of_head(head: bytes) -> str:
@@ -106,12 +128,24 @@ def kind_of_head(head: bytes) -> str:
     return "text"
 
 
-def is_zarr(folder: Path) -> bool:
-    return any((folder / mark).is_file() for mark in _ZARR_MARKS)
+def zarr_stores(files: Iterable[_AnyPath]) -> list[_AnyPath]:
+    """The outermost folders that have Zarr's metadata among these files."""
+    folders = {file.parent for file in files if file.name in ZARR_FILES}
+    return sorted(folder for folder in folders if folders.isdisjoint(folder.parents))
 
 
-def unreadable(origin: str, kind: str, expected: str) -> InputError:
-    return InputError(f"{origin} is {DESCRIPTIONS[kind]}, not {expected}. {KINDS[kind].mend}")
+def inventory_beside(path: Path) -> list[Path]:
+    """GHCN-Monthly's X.dat, compressed or not, is read with its X.inv."""
+    if not (name := re.fullmatch(r"(.*)\.dat(\.gz|\.bz2|\.xz)?", path.name)):
+        return []
+    places = (path.with_name(f"{name[1]}.inv{end}") for end in ("", name[2] or ".gz"))
+    return [place for place in places if place.is_file() and kind_of(place) != "text"][:1]
+
+
+def unreadable(origin: str, kind: str, expected: str, mend: str = "") -> InputError:
+    return InputError(
+        f"{origin} is {DESCRIPTIONS[kind]}, not {expected}. {mend or KINDS[kind].mend}"
+    )
 
 
 def check_whole_netcdf(path: Path, origin: str) -> None:

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from crugp.data import limits
@@ -39,13 +39,14 @@ class File:
 
 def unpacked(paths: Sequence[Path]) -> list[File]:
     """The files themselves, or what they hold. Unpacked copies last until the process ends."""
-    files = []
+    stores = set(formats.zarr_stores(paths))
+    files = [File(store, str(store), "zarr") for store in sorted(stores)]
     allowance = _Allowance()
-    for path in paths:
+    for path in (path for path in paths if not stores or stores.isdisjoint(path.parents)):
         file = File(path, str(path), formats.kind_of(path))
         if opener := _COMPRESSIONS.get(file.kind):
-            copy = _scratch_folder() / path.stem
-            with _reporting_damage(file.origin), opener(path) as stream:
+            copy = scratch_folder() / path.stem
+            with reporting_damage(file.origin), opener(path) as stream:
                 if formats.kind_of_head(stream.read(formats.HEAD_BYTES)) == "tar":
                     file = File(path, file.origin, "tar")
                 else:
@@ -56,16 +57,28 @@ def unpacked(paths: Sequence[Path]) -> list[File]:
 
 
 def gunzip(packed: Path, path: Path, origin: str) -> None:
-    with _reporting_damage(origin), gzip.open(packed) as stream:
+    with reporting_damage(origin), gzip.open(packed) as stream:
         _Allowance().copy(stream, path, origin)  # type: ignore[arg-type]
 
 
 def is_hidden(parts: Sequence[str]) -> bool:
-    return any(part.startswith((".", "__MACOSX")) and part != "." for part in parts)
+    return any(
+        part.startswith((".", "__MACOSX", "~$")) and part not in (".", *formats.ZARR_FILES)
+        for part in parts
+    )
+
+
+def check_zip(file: File, most_bytes: int) -> None:
+    """Hold a zip that another library will unpack to the limits."""
+    with reporting_damage(file.origin), zipfile.ZipFile(file.path) as archive:
+        sizes = [member.file_size for member in archive.infolist()]
+    mend = "Save the part you need."
+    limits.check(len(sizes), limits.ARCHIVE_MEMBERS, f"{file.origin}: members", mend)
+    limits.check(sum(sizes), most_bytes, f"{file.origin}: unpacked size in bytes", mend)
 
 
 class _Allowance:
-    """What may still be unpacked: much NetCDF, which is read lazily, and less of the rest."""
+    """What may still be unpacked: much of the grids, read lazily, and less of the rest."""
 
     def __init__(self) -> None:
         self.used = {True: 0, False: 0}
@@ -73,27 +86,29 @@ class _Allowance:
     def copy(self, stream: IO[bytes], path: Path, origin: str, declared: int = 0) -> File:
         block = stream.read(formats.HEAD_BYTES)
         kind = formats.kind_of_head(block)
-        is_netcdf = kind == "netcdf"
-        limit = limits.UNPACKED_NETCDF_BYTES if is_netcdf else limits.TEXT_BYTES
+        is_lazy = kind in ("netcdf", "grib", "tiff")
+        limit = limits.UNPACKED_GRID_BYTES if is_lazy else limits.TEXT_BYTES
         what, mend = f"{origin}: unpacked size in bytes", "Unpack the part you need yourself."
-        limits.check(self.used[is_netcdf] + declared, limit, what, mend)
+        limits.check(self.used[is_lazy] + declared, limit, what, mend)
         with path.open("wb") as copy:
             while block:
-                self.used[is_netcdf] += len(block)
-                limits.check(self.used[is_netcdf], limit, what, mend)
+                self.used[is_lazy] += len(block)
+                limits.check(self.used[is_lazy], limit, what, mend)
                 copy.write(block)
                 block = stream.read(2**20)
-        return File(path, origin, kind)
+        return File(path, origin, formats.kind_of(path) if kind == "zip" else kind)
 
 
 def _extract(archive: File, allowance: _Allowance) -> list[File]:
-    folder = _scratch_folder()
+    folder = scratch_folder()
     files = []
     members = _zip_members if archive.kind == "zip" else _tar_members
-    with _reporting_damage(archive.origin):
+    with reporting_damage(archive.origin):
         for number, (name, size, stream) in enumerate(members(archive), start=1):
             what = f"{archive.origin}: members"
             limits.check(number, limits.ARCHIVE_MEMBERS, what, "Pack only the files you need.")
+            if PurePosixPath(name).name in formats.ZARR_FILES:
+                raise InputError(f"{archive.origin} holds a Zarr store. Unpack it first.")
             if stream and not is_hidden(name.split("/")):
                 # Copies are numbered, so no name from the archive ever reaches the file system.
                 origin = f"{archive.origin}/{name}"
@@ -133,7 +148,7 @@ def _check_stays_inside(name: str, archive: File) -> None:
 
 
 @contextmanager
-def _reporting_damage(origin: str) -> Iterator[None]:
+def reporting_damage(origin: str) -> Iterator[None]:
     try:
         yield
     except (*_DAMAGE, OSError, RuntimeError) as error:
@@ -146,7 +161,7 @@ def _reporting_damage(origin: str) -> Iterator[None]:
         raise InputError(f"{origin}: cannot unpack it ({error}). Unpack it yourself.") from None
 
 
-def _scratch_folder() -> Path:
+def scratch_folder() -> Path:
     folder = tempfile.mkdtemp(prefix="crugp-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)

@@ -9,11 +9,13 @@ import pandas as pd
 _DEGREES = r"(_?(deg|degrees?|dd|dec|decimal|wgs84))*"
 _LON = "lon|long|lng|longitud|longitude|longitudine|lange|laenge|langengrad"
 _LAT = "lat|latitud|latitude|latitudine|breite|breitengrad"
+_PLANE = r"((utm\d*|point|coord|proj)_?)?"
+_ON_PLANE = r"(_?(utm\d*|coord|coordinate|proj))?(_(m|km|ft))?"
 _ROLES = {
     "lon": rf"(\w+_|decimal)?({_LON})s?{_DEGREES}(_?(e|east|w|west))?",
     "lat": rf"(\w+_|decimal)?({_LAT})s?{_DEGREES}(_?(n|north|s|south))?",
-    "x": r"x",
-    "y": r"y",
+    "x": rf"{_PLANE}(x|eastings?|rechtswert|ostwert){_ON_PLANE}|utm_?e(ast)?|rlon",
+    "y": rf"{_PLANE}(y|northings?|hochwert|nordwert){_ON_PLANE}|utm_?n(orth)?|rlat",
     "date": r"(\w+_)?(date|datum|fecha)(_?time|_utc)?|time_?stamp|(year|yr)_?(month|mon|mo)"
     r"|(yyyy|aaaa|jjjj)_?mm(_?(dd|jj|tt)(hh)?)?",
     "time": r"t|(valid_|obs_)?time(_utc)?|zeit|decimal_year",
@@ -27,7 +29,7 @@ _ROLES = {
     "observation_error": r"(\w+_)?(error|err|sd|std|stdev|se|sigma|uncertainty|unc)(_sd)?",
     "location_variance": r"(location|loc|position)_?var(iance)?(_km2)?",
     "counts": r"counts?|n|n_?(stations|obs)|stations",
-    "row": r"|index|unnamed_\d+|row|no",
+    "row": r"|index|unnamed_\d+|row|no|sheet",
     "aside": r"elevation|elev|altitude|alt|height|(\w+_)?(flag|qc)",
 }
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
@@ -47,7 +49,7 @@ def role_of(heading: str) -> str | None:
     >>> role_of("LATITUDE (°N)"), role_of("Station ID"), role_of("anomaly")
     ('lat', 'station', None)
     """
-    words = _plain(split_units(heading)[0])
+    words = plain(split_units(heading)[0])
     if not words and any(letter.isalpha() for letter in heading):
         return None
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
@@ -75,11 +77,11 @@ def is_header(cells: Iterable[str]) -> bool:
 
 def counts_backwards(heading: str) -> bool:
     """Whether a coordinate's heading says degrees west or south."""
-    words = _plain(heading)
+    words = plain(heading)
     is_signed = re.search(r"(^|_)(e|east|n|north|negative)(_|$)", words)
     return not is_signed and bool(re.search(r"(_|degrees)(w|west|s|south)$", words))
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     return re.sub(r"[^a-z0-9]+", "_", letters.lower()).strip("_")

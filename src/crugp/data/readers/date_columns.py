@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 DATE_ROLES = ("date", "time", "year", "month", "day", "hour")
 _YEAR, _MONTH = r"(1[6-9]|2[0-3])\d\d", r"(0[1-9]|1[0-2])"
 _NAMED = "|".join(MONTH_NAMES)
-_DATE_LIKE = (
+DATE_LIKE = (
     rf"{_YEAR}{_MONTH}([0-3]\d([0-2]\d([0-5]\d)?)?)?|{_YEAR}[-/]\d\d?([-/]\d\d?([T ].*)?)?"
     rf"|(\d\d?[-/.]\d\d?[-/.]|\d\d?[-/]|(\d\d?[- ])?(?i:{_NAMED})[a-z]*[- ]){_YEAR}( .*)?"
 )
@@ -76,7 +76,7 @@ def _whole_date(parts: dict[str, pd.Series], origin: str) -> pd.Series | None:
 
 def unnamed_date(cells: pd.DataFrame, places: pd.DataFrame, origin: str) -> str | None:
     """The one column of `cells` that holds dates by their look, and tells a place's rows apart."""
-    looks = [name for name in cells if _looks_like(cells[name], _DATE_LIKE)]
+    looks = [name for name in cells if _looks_like(cells[name], DATE_LIKE)]
     years = [name for name in cells if _looks_like(cells[name], _YEAR)]
     years = [name for name in years if cells[name].nunique() <= len(cells) / 3]
     if not looks and not years:
@@ -97,7 +97,7 @@ def unnamed_date(cells: pd.DataFrame, places: pd.DataFrame, origin: str) -> str 
 
 def _looks_like(cells: pd.Series, pattern: str) -> bool:
     if pd.api.types.is_datetime64_any_dtype(cells):
-        return pattern == _DATE_LIKE
+        return pattern == DATE_LIKE
     if not cells.head(20).astype(str).str.fullmatch(pattern).any():
         return False
     return bool(cells[~is_missing(cells)].astype(str).str.fullmatch(pattern).all())

@@ -27,24 +27,28 @@ _MOST_TITLE_LINES = 500
 def read_cells(file: File) -> pd.DataFrame:
     what = f"{file.origin}: size in bytes"
     limits.check(file.path.stat().st_size, limits.TEXT_BYTES, what, "Save it as NetCDF.")
-    text = read_text(file.path)
+    return split_cells(read_text(file.path), file.origin)
+
+
+def split_cells(text: str, origin: str, is_aligned: bool = False) -> pd.DataFrame:
+    """`is_aligned` says that no cell can have slipped, so those beside the table are notes."""
     if not text.isascii():
         text = text.translate(_FULL_WIDTH)
-    header_line, delimiter, header = _find_header(text, file.origin)
+    header_line, delimiter, header = _find_header(text, origin)
     if header_line > 1:
-        log.info("%s: the header is on line %d.", file.origin, header_line)
+        log.info("%s: the header is on line %d.", origin, header_line)
 
     lines, rows, short, comments, width = [], [], [], [], len(header)
-    for line, row in _rows(text, header_line, delimiter, width, file.origin):
+    for line, row in _rows(text, header_line, delimiter, width, origin):
         if not "".join(row).strip():
             continue
         if _is_comment(row, width):
             comments.append(line)
             continue
         if len(row) > width:
-            if "".join(row[width:]).strip():
+            if "".join(row[width:]).strip() and not is_aligned:
                 raise InputError(
-                    f"{file.origin}, line {line}: {len(row)} cells under a header of {width}. "
+                    f"{origin}, line {line}: {len(row)} cells under a header of {width}. "
                     f"Put quotes round cells that hold {delimiter!r}."
                 )
             del row[width:]
@@ -54,19 +58,19 @@ def read_cells(file: File) -> pd.DataFrame:
         lines.append(line)
         rows.append(tuple(row))  # the garbage collector soon stops visiting tuples
     if comments:
-        log.info("%s: skipping the comments on line %s.", file.origin, listing(comments, most=6))
+        log.info("%s: skipping the comments on line %s.", origin, listing(comments, most=6))
     while rows and _is_footer(rows[-1]):
         rows.pop()
-        log.info("%s: line %d is taken as a footer.", file.origin, lines.pop())
+        log.info("%s: line %d is taken as a footer.", origin, lines.pop())
     if short and lines and short[0] <= lines[-1]:
         if delimiter == " ":
             raise InputError(
-                f"{file.origin}, line {short[0]}: fewer cells than the header has. Write NA for "
+                f"{origin}, line {short[0]}: fewer cells than the header has. Write NA for "
                 "a missing value, or separate the cells with commas."
             )
         log.warning(
             "%s, line %d: the row is short; its last cells are taken as missing.",
-            file.origin,
+            origin,
             short[0],
         )
 
@@ -78,7 +82,11 @@ def read_cells(file: File) -> pd.DataFrame:
 
 def has_header(file: File) -> bool:
     with file.path.open("rb") as stream:
-        return any(map(_as_header, _first_lines(preview(stream.read(2**16)))))
+        return names_coordinates(preview(stream.read(2**16)))
+
+
+def names_coordinates(text: str) -> bool:
+    return any(map(_as_header, _first_lines(text)))
 
 
 def _is_comment(row: list[str], width: int) -> bool:

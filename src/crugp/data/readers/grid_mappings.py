@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.data.readers.attributes import attribute, numbers_in
-from crugp.data.space.places import Floats
+from crugp.data.space.places import Floats, wrap
 from crugp.data.units import conversion_factor
 from crugp.errors import InputError
 
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 WKT_KEYS = ("crs_wkt", "spatial_ref")
 OTHER_KEYS = ("proj4", "proj4string", "proj4text", "proj4_params", "epsg_code")
+_PARIS_IN_GRADS = 2.5969213
 _FALSE_ORIGIN = ("false_easting", "false_northing")
 # Each mapping has its own name for these. Writers mix them up, and pyproj then assumes a default.
 _SYNONYMS = (
@@ -40,7 +41,7 @@ def unproject(
 
     x, y = np.broadcast_arrays(x, y)
     try:
-        crs = _named_crs(mapping.attrs)
+        crs = named = _named_crs(mapping.attrs)
         if crs is None:
             crs, x, y = _from_parameters(mapping, axes, x, y, origin)
         elif crs.is_projected:
@@ -56,8 +57,42 @@ def unproject(
             f"{origin}: cannot use the grid_mapping {mapping.name} ({reason}). Mend it, or add "
             "longitude and latitude variables."
         ) from None
+    if named is None:
+        _check_not_grads(mapping, lon, lat, origin)
     log.info("%s: longitudes and latitudes come from the grid_mapping %s.", origin, mapping.name)
     return np.where(np.isfinite(lon), lon, np.nan), np.where(np.isfinite(lat), lat, np.nan)
+
+
+def degrees_outside(crs: "pyproj.CRS", lon: Floats, lat: Floats) -> float:
+    """How far the typical point lies beyond the area that a system is meant for, if it says."""
+    is_placed = np.isfinite(lon + lat)
+    if crs.area_of_use is None or not is_placed.any():
+        return 0.0
+    west, south, east, north = crs.area_of_use.bounds
+    lon, lat, half = lon[is_placed], lat[is_placed], ((east - west) % 360 or 360) / 2
+    across = (np.abs(wrap(lon - west - half)) - half) * np.cos(np.radians(lat))
+    return float(np.median(np.maximum.reduce([across, south - lat, lat - north]).clip(min=0)))
+
+
+def _check_not_grads(mapping: xr.DataArray, lon: Floats, lat: Floats, origin: str) -> None:
+    """CF's angles are degrees, but pyproj writes a system's own, and they name no unit."""
+    import pyproj
+
+    mend = "Add the system's WKT as crs_wkt, or add longitude and latitude variables."
+    meridian = numbers_in(mapping.attrs.get("longitude_of_prime_meridian"), 0)[0]
+    if abs(meridian - _PARIS_IN_GRADS) < 1e-3:
+        raise InputError(
+            f"{origin}: the grid_mapping {mapping.name} is in grads, not degrees. {mend}"
+        )
+    if name := attribute(mapping, "geographic_crs_name"):
+        with suppress(pyproj.exceptions.ProjError):
+            datum = pyproj.CRS(name)  # a loose match
+            if datum.name == name and (beyond := degrees_outside(datum, lon, lat)) > 0:
+                log.warning(
+                    "%s: the grid lies %.2g° outside the area of its datum, %s. The angles of its "
+                    "grid_mapping may be in grads, not degrees. %s",
+                    *(origin, beyond, name, mend),
+                )
 
 
 def angular_frame(mapping: xr.DataArray) -> tuple[float, float] | None:

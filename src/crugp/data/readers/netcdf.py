@@ -1,7 +1,6 @@
 """NetCDF files and xarray objects, read lazily."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 
 import netCDF4
@@ -44,10 +43,6 @@ class NetCDFSource:
                 "the coordinates lon and lat, or give them CF units."
             )
 
-    @classmethod
-    def open(cls, files: Sequence[File], origin: str) -> "NetCDFSource":
-        return cls({file.origin: _open(file) for file in progress(files, "Opening")}, origin)
-
     def variables(self) -> dict[str, str]:
         return {name: _summary(dataset[name]) for name, dataset in self._homes.items()}
 
@@ -77,7 +72,7 @@ class NetCDFSource:
         return replace(joined(parts), origin=self.origin, close=None)
 
 
-def _open(file: File) -> xr.Dataset:
+def open_netcdf(file: File) -> dict[str, xr.Dataset]:
     check_whole_netcdf(file.path, file.origin)
     try:
         with warnings.catch_warnings(action="ignore"):  # of oddities in variables we may not read
@@ -101,7 +96,7 @@ def _open(file: File) -> xr.Dataset:
                 f"{file.origin} keeps its variables in groups ({listing(groups)}), which crugp "
                 "does not read. Save one group as a file, as with `ncks -G : -g NAME`."
             )
-    return dataset
+    return {file.origin: dataset}
 
 
 def _without_raggedness(dataset: xr.Dataset, origin: str) -> xr.Dataset:

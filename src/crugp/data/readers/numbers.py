@@ -44,10 +44,14 @@ def is_numeric(cells: pd.Series) -> bool:
 
 
 def decimal_mark(*coordinates: pd.Series) -> str | None:
-    """The table's mark, as its coordinates show it: they never have thousands."""
+    """The table's mark, as its coordinates show it, unless they are metres with thousands."""
+    texts = [cells.astype(str) for cells in coordinates]
     for mark in ",.":
-        if any(cells.astype(str).str.contains(mark, regex=False).any() for cells in coordinates):
-            return mark
+        if any(text.str.contains(mark, regex=False).any() for text in texts):
+            is_grouped = any(
+                text.head(1000).str.contains(r"[.,]\d{3}[.,]\d").any() for text in texts
+            )
+            return None if is_grouped else mark
     return None
 
 
@@ -68,10 +72,10 @@ def parse_numbers(cells: pd.Series, mark: str | None, origin: str) -> Floats:
         raise cell_error(cells, is_bad, origin, "is not a number. Mend it, or write NA") from None
 
 
-def parse_degrees(cells: pd.Series, signs: str, mark: str | None, origin: str) -> Floats:
+def parse_degrees(cells: pd.Series, signs: str, origin: str) -> Floats:
     """Also takes 45.5°N, 45°30'N and +45:30:00. `signs` is the positive and the negative letter."""
     if pd.api.types.is_numeric_dtype(cells):
-        return parse_numbers(cells, mark, origin)
+        return parse_numbers(cells, None, origin)
     text = cells.astype(str).str.replace(",", ".").str.replace("[−–]", "-", regex=True)
     if (
         not text[~is_missing(cells)]

@@ -2,9 +2,9 @@
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -13,13 +13,19 @@ from crugp.config.data import DataSettings
 from crugp.data.fetch import download, formats
 from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Source, find_name, listing
+from crugp.data.readers.backends import open_geotiff, open_zarr
 from crugp.data.readers.columns import split_units
 from crugp.data.readers.delimited import has_header
-from crugp.data.readers.netcdf import NetCDFSource
+from crugp.data.readers.ghcn_monthly import GHCNMonthlySource
+from crugp.data.readers.grib import open_grib
+from crugp.data.readers.netcdf import NetCDFSource, open_netcdf
 from crugp.data.readers.station_files import StationSource
+from crugp.data.readers.station_records import is_netcdf_station
 from crugp.data.readers.table import TableSource
 from crugp.data.readers.text_grid import TextGridSource
+from crugp.data.readers.workbook import open_workbooks
 from crugp.errors import InputError
+from crugp.progress import progress
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +34,7 @@ Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 _NETCDF_NAME = re.compile(r"(?i)\.(nc4?|cdf)(\.(gz|bz2|xz))?$")
 _TABLE_NAME = re.compile(r"(?i)\.[ct]sv(\.(gz|bz2|xz))?$")
 _NOT_DATA = ("text", "empty", "binary", "html", "pdf", "image", "json")
-_EXPECTED = "NetCDF, a table or a station file"
+_OVERVIEW_NAME = re.compile(r"(?i)\.tiff?\.(ovr|msk)$")  # TIFFs that GDAL keeps beside one
 
 
 def files_of(source: str | None) -> list[Path]:
@@ -37,37 +43,68 @@ def files_of(source: str | None) -> list[Path]:
     return [download.fetch(source)] if download.is_remote(source) else download.local_files(source)
 
 
+class Reader(NamedTuple):
+    open: Callable[[Sequence[File], str, DataSettings], Source]
+    beside: Collection[str] = ()  # other kinds of file that it is given too
+
+
+def _lazily(open_file: Callable[[File], dict[str, xr.Dataset]]) -> Reader:
+    """For a format that xarray opens. `open_file` names each dataset as messages should."""
+
+    def open_all(files: Sequence[File], origin: str, _: DataSettings) -> Source:
+        opened = (open_file(file) for file in progress(files, "Opening"))
+        return NetCDFSource({name: each for own in opened for name, each in own.items()}, origin)
+
+    return Reader(open_all)
+
+
+_STATIONS = Reader(
+    lambda files, origin, keys: StationSource(files, origin, keys.grid), formats.KINDS
+)
+# By the keys of `formats.KINDS`. Where a source has several kinds, the first of these is read.
+READERS = {
+    "netcdf": _lazily(open_netcdf),
+    "station": _STATIONS,
+    "text grid": Reader(lambda files, origin, _: TextGridSource(files, origin)),
+    "text": Reader(TableSource.open),
+    "workbook": Reader(open_workbooks),
+    "ghcnm": Reader(lambda files, origin, _: GHCNMonthlySource(files, origin), ["ghcnm inventory"]),
+    "zarr": _lazily(open_zarr),
+    "grib": _lazily(open_grib),
+    "tiff": _lazily(open_geotiff),
+}
+
+
 def open_source(origin: str | None, settings: DataSettings) -> Source:
     """Files are known by their content. Notes beside the data in a folder are ignored."""
-    if origin and formats.is_zarr(Path(origin)):
-        raise formats.unreadable(origin, "zarr", _EXPECTED)
     files = unpacked(files_of(origin))
     origin = str(origin)
+    # Among thousands of stations, a damaged file is skipped and counted.
+    if any(map(is_netcdf_station, [file for file in files if file.kind == "netcdf"][:2])):
+        return _STATIONS.open(files, origin, settings)
     for file in files:
         if _NETCDF_NAME.search(file.origin) and file.kind != "netcdf":
-            raise formats.unreadable(file.origin, file.kind, "NetCDF")
+            is_read = file.kind in READERS and file.kind != "text"
+            mend = "Rename it, and crugp will read it as that." * is_read
+            raise formats.unreadable(file.origin, file.kind, "NetCDF", mend)
+    for kind, reader in READERS.items():
+        own = _tables(files) if kind == "text" else [file for file in files if file.kind == kind]
+        if own := [file for file in own if not _OVERVIEW_NAME.search(file.origin)]:
+            chosen = {*own, *(file for file in files if file.kind in reader.beside)}
+            if ignored := sorted(Path(file.origin).name for file in set(files) - chosen):
+                log.warning("%s: ignoring other kinds of file: %s.", origin, listing(ignored))
+            return reader.open([file for file in files if file in chosen], origin, settings)
+    first = next((file for file in files if file.kind not in _NOT_DATA), files[0])
+    raise formats.unreadable(first.origin, first.kind, "data that crugp reads")
 
-    def of_kind(kind: str) -> list[File]:
-        return [file for file in files if file.kind == kind]
 
-    def used(chosen: list[File]) -> list[File]:
-        if ignored := [Path(file.origin).name for file in set(files) - set(chosen)]:
-            log.warning("%s: ignoring other kinds of file: %s.", origin, listing(sorted(ignored)))
-        return chosen
-
-    if netcdf := of_kind("netcdf"):
-        return NetCDFSource.open(used(netcdf), origin)
-    if of_kind("station"):
-        return StationSource(files, origin, settings.grid)
-    if grids := of_kind("text grid"):
-        return TextGridSource(used(grids), origin)
-    texts, others = of_kind("text"), [file for file in files if file.kind not in _NOT_DATA]
-    # Text beside data of another kind, as a shapefile's .prj, may be no table.
-    tables = [file for file in texts if _TABLE_NAME.search(file.origin)]
-    if tables or (texts and (not others or any(map(has_header, texts)))):
-        return TableSource.open(used(tables or texts), origin, settings)
-    first = (others or files)[0]
-    raise formats.unreadable(first.origin, first.kind, _EXPECTED)
+def _tables(files: Sequence[File]) -> list[File]:
+    """Text beside data of another kind, as a shapefile's .prj, may be no table."""
+    texts = [file for file in files if file.kind == "text"]
+    if named := [file for file in texts if _TABLE_NAME.search(file.origin)]:
+        return named
+    is_alone = all(file.kind in _NOT_DATA for file in files)
+    return texts if is_alone or any(map(has_header, texts)) else []
 
 
 def source_of(data: Data, settings: DataSettings) -> Source:

@@ -1,7 +1,6 @@
 """CRUTEM station files, turned into monthly cell means of anomalies as CRUTEM itself is."""
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,22 +12,18 @@ from crugp.data.assemble.combine import mean_over_places
 from crugp.data.fetch.download import local_files
 from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Field, Selection, UnknownDimensionError, Window
+from crugp.data.readers.station_records import StationRecord, UnusableError, read_record
 from crugp.data.space.cells import cell_of, cells_covering
 from crugp.data.space.places import Floats, Indices, Points, wrap
 from crugp.data.time.axis import Steps
 from crugp.errors import InputError
 from crugp.progress import progress
-from crugp.text import read_text
 
 log = logging.getLogger(__name__)
 
 CELL_SIZE = 5.0
 OUTLIER_SDS = 5.0
 _NAME = "temperature_anomaly"
-
-
-class _UnusableError(Exception):
-    """Why a station is skipped."""
 
 
 @dataclass(frozen=True)
@@ -108,13 +103,15 @@ def _read_all(files: Sequence[File], origin: str) -> list[_Station]:
     stations: dict[tuple[float, float, bytes, bytes], _Station] = {}
     skipped: Counter[str] = Counter()
     dropped: Counter[str] = Counter()
+    unchecked = 0
     for file in progress(files, "Stations"):
         try:
-            station = _read_station(file, dropped)
+            station = _anomalies(record := read_record(file), dropped)
             key = station.lat, station.lon, station.months.tobytes(), station.anomalies.tobytes()
             if stations.setdefault(key, station) is not station:
-                raise _UnusableError("repeating another")
-        except _UnusableError as reason:
+                raise UnusableError("repeating another")
+            unchecked += record.sds is None
+        except UnusableError as reason:
             skipped[str(reason)] += 1
 
     def tally(reasons: Counter[str]) -> str:
@@ -127,61 +124,36 @@ def _read_all(files: Sequence[File], origin: str) -> list[_Station]:
         "%s: using %s of %s station files. Skipped: %s. Values dropped: %s.",
         *(origin, f"{len(stations):,}", f"{len(files):,}", tally(skipped), tally(dropped)),
     )
+    if unchecked:
+        log.warning(
+            "%s: %s files give no standard deviations, so their outliers are kept.",
+            *(origin, f"{unchecked:,}"),
+        )
     return sorted(stations.values(), key=lambda station: (station.lat, station.lon))
 
 
-def _read_station(file: File, dropped: Counter[str]) -> _Station:
-    if file.kind != "station":
-        raise _UnusableError("of another format")
-    header, *body = re.split(r"(?im)^\s*Obs:", read_text(file.path, "latin-1"), maxsplit=1)
-    pairs = (line.partition("=") for line in header.split("\n"))
-    keys = {key.strip().lower(): value for key, _, value in pairs}
+def _anomalies(record: StationRecord, dropped: Counter[str]) -> _Station:
+    if not (abs(record.lat) <= 90 and abs(record.lon) <= 360):
+        raise UnusableError("without a position")
+    sds = np.full(12, np.inf) if record.sds is None else record.sds
+    needed = {"data": record.values, "normals": record.normals, "standard deviations": sds}
+    for what, values in needed.items():
+        if np.isnan(values).all():
+            raise UnusableError(f"without {what}")
 
-    (lat,), (west,) = _numbers(keys, "lat", 1), _numbers(keys, "long", 1)
-    if not (abs(lat) <= 90 and abs(west) <= 360) or west == -199.9:
-        raise _UnusableError("without a position")
-    years, values = _observations("".join(body), file.origin)
-    has_value = values > -99
-    if not has_value.any():
-        raise _UnusableError("without data")
-    normals, sds = _numbers(keys, "normals", 12), _numbers(keys, "standard deviations", 12)
-    if not (normals > -99).any():
-        raise _UnusableError("without normals")
-    if not (sds > -99).any():
-        raise _UnusableError("without standard deviations")
-
-    anomalies = values - normals
-    is_checkable = has_value & (normals > -99) & (sds > -99)
-    # Tenths of a degree often land exactly on the limit, which rounding must not decide.
-    is_kept = is_checkable & (np.abs(anomalies) <= OUTLIER_SDS * sds + 1e-9)
-    dropped["without a normal or standard deviation"] += int((has_value & ~is_checkable).sum())
-    dropped[f"beyond {OUTLIER_SDS:g} standard deviations"] += int((is_checkable & ~is_kept).sum())
+    years, months = np.divmod(record.months, 12)
+    anomalies, limit = record.values - record.normals[months], OUTLIER_SDS * sds[months]
+    faults = {
+        "before the first good year": years < record.first_good_year,
+        "without a normal or standard deviation": np.isnan(anomalies) | np.isnan(limit),
+        # Tenths of a degree often land exactly on the limit, which rounding must not decide.
+        f"beyond {OUTLIER_SDS:g} standard deviations": np.abs(anomalies) > limit + 1e-9,
+    }
+    is_kept = ~np.isnan(record.values)
+    for why, has_fault in faults.items():
+        dropped[why] += int((is_kept & has_fault).sum())
+        is_kept &= ~has_fault
     if not is_kept.any():
-        raise _UnusableError("with no value left")
-    months = 12 * years[:, None] + np.arange(12)
-    return _Station(float(wrap(-west)), lat, months[is_kept], anomalies[is_kept])
-
-
-def _numbers(keys: dict[str, str], key: str, count: int) -> Floats:
-    try:
-        return np.array(keys[key].replace("-", " -").split(), float).reshape(count)
-    except (KeyError, ValueError):
-        return np.full(count, np.nan)
-
-
-def _observations(body: str, origin: str) -> tuple[Indices, Floats]:
-    """Rows of a year and 12 values. Later versions follow them with 12 source codes."""
-    if not body.strip():
-        return np.empty(0, np.intp), np.empty((0, 12))
-    try:
-        rows = np.loadtxt(body.replace("-", " -").split("\n"), usecols=range(13), ndmin=2)
-        if not ((rows[:, 0] >= 1000) & (rows[:, 0] < 3000)).all():
-            raise ValueError
-    except ValueError:
-        log.warning("%s: a row is not a year and 12 values, so the file is skipped.", origin)
-        raise _UnusableError("with a damaged row") from None
-    rows = np.unique(rows, axis=0) if (np.diff(rows[:, 0]) <= 0).any() else rows
-    if not np.diff(rows[:, 0]).all():
-        log.warning("%s: a year has two different rows, so the file is skipped.", origin)
-        raise _UnusableError("with a year given twice")
-    return rows[:, 0].astype(np.intp), rows[:, 1:]
+        raise UnusableError("with no value left")
+    lon = float(wrap(np.array(record.lon)))
+    return _Station(lon, record.lat, record.months[is_kept], anomalies[is_kept])

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,20 +12,21 @@ import pandas as pd
 from crugp.config.data import DataSettings
 from crugp.data.fetch.unpack import File
 from crugp.data.field import Field, Selection, UnknownDimensionError, find_name, listing, matching
-from crugp.data.readers import columns, numbers, station_rows
+from crugp.data.readers import columns, month_columns, numbers, station_rows
 from crugp.data.readers.date_columns import DATE_ROLES, date_texts, unnamed_date
 from crugp.data.readers.dates import parse_dates
 from crugp.data.readers.delimited import read_cells
 from crugp.data.readers.fills import FillFinder
 from crugp.data.readers.rows import Rows
-from crugp.data.space.places import TOLERANCE, Floats, stray_positions
+from crugp.data.readers.table_positions import coordinate_column, read_positions
+from crugp.data.space.places import Floats
 from crugp.data.time.axis import GREGORIAN, Steps, month_starts
 from crugp.data.units import tidy_units
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NO_POSITION = (-999, -999.9, -999.99, -9999)
+_POSITION_UNIT = re.compile(r"(?i)deg|°|(k?m|ft|feet|(kilo)?met(er|re)s?)$")
 _NOT_VALUES = ("lon", "lat", "date")
 
 
@@ -44,16 +45,25 @@ class TableSource:
     def __init__(self, cells: pd.DataFrame, origin: str, settings: DataSettings) -> None:
         self.origin, self.settings = origin, settings
         cells = cells.loc[:, cells.columns != ""]
+        cells = cells.set_axis(month_columns.spelled_out(cells.columns), axis=1)
         if cells.columns.has_duplicates:
             twice = cells.columns[cells.columns.duplicated()][0]
             raise InputError(f"{origin}: two columns are headed {twice}. Rename one.")
         self.roles = columns.roles_in(cells)
-        self.lon, self.lat = self._coordinate("lon", "x"), self._coordinate("lat", "y")
+        self.lon, self.lat = (
+            coordinate_column(self.roles, *axis, origin) for axis in (("lon", "x"), ("lat", "y"))
+        )
         self.units = {name: columns.split_units(name)[1] for name in cells}
-        if len(cells) and re.match("deg|°", str(cells[self.lon].iloc[0]), re.IGNORECASE):
-            self.units, cells = cells.iloc[0].to_dict(), cells.iloc[1:]  # a row of units
+        if len(cells) and self._are_units(cells.iloc[0]):
+            self.units, cells = cells.iloc[0].to_dict(), cells.iloc[1:]
         if not len(cells):
             raise InputError(f"{origin} has a header but no rows. Check how it was saved.")
+        self.listed = cells  # a row for each of the file's
+        self._monthly: dict[str, str] = {}
+        if long := month_columns.by_month(cells, self.roles, self.units, settings.variable, origin):
+            cells, self._monthly = long
+            self.roles = columns.roles_in(cells)
+            self.units = {name: self.units.get(name, "") for name in cells} | self._monthly
         self.cells = cells
         if not set(self.roles.values()) & {"date", "time", "year"}:
             unused = [name for name in self.named(None) if name != settings.variable]
@@ -71,16 +81,21 @@ class TableSource:
 
     @classmethod
     def open(cls, files: Sequence[File], origin: str, settings: DataSettings) -> "TableSource":
-        tables = [read_cells(file) for file in files]
-        for file, table in zip(files, tables, strict=True):
-            if sorted(table.columns) != sorted(tables[0].columns):
+        return cls.joined({file.origin: read_cells(file) for file in files}, origin, settings)
+
+    @classmethod
+    def joined(
+        cls, tables: Mapping[str, pd.DataFrame], origin: str, settings: DataSettings
+    ) -> "TableSource":
+        first = next(iter(tables))
+        for name, table in tables.items():
+            if sorted(table.columns) != sorted(tables[first].columns):
                 raise InputError(
-                    f"{file.origin} and {files[0].origin} have different columns. Give tables "
-                    "of one dataset."
+                    f"{name} and {first} have different columns. Give tables of one dataset."
                 )
-            if len(files) > 1:
-                table.index = pd.Index([f"{line} of {file.origin}" for line in table.index])
-        return cls(pd.concat(tables), origin, settings)
+            if len(tables) > 1:
+                table.index = pd.Index([f"{line} of {name}" for line in table.index])
+        return cls(pd.concat(tables.values()), origin, settings)
 
     @classmethod
     def of(
@@ -96,6 +111,8 @@ class TableSource:
 
     def candidates(self) -> list[str]:
         """Columns with no other job; failing those, ones such as elevation that may have none."""
+        if names := [n for n in self._numeric if n in self._monthly and not self.roles[n]]:
+            return names  # and not an annual mean beside them
         for roles in ([None], ["x", "y"], ["aside", "level"], ["observation_error", "counts"]):
             if names := [name for name in self._numeric if self.roles[name] in roles]:
                 if not {None, "y"} & set(roles):
@@ -109,21 +126,8 @@ class TableSource:
 
     def positions(self, cells: pd.DataFrame) -> tuple[Floats, Floats]:
         """Longitudes and latitudes in the order of the rows, NaN where there is none."""
-        lon, lat = self._degrees(cells[self.lon], "EW"), self._degrees(cells[self.lat], "NS")
-        if (is_stray := stray_positions(lon, lat)).any():
-            log.warning(
-                "%s, line %s: %g°E %g°N is impossible, and is taken as no position.",
-                *(self.origin, cells.index[is_stray][0], lon[is_stray][0], lat[is_stray][0]),
-            )
-            lon[is_stray] = lat[is_stray] = np.nan
-        for name, beyond, fault in (
-            (self.lon, np.abs(lon) > 720, "is no longitude"),
-            (self.lat, np.abs(lat) > 90 + TOLERANCE, "is a latitude beyond 90°"),
-        ):
-            if beyond.any():
-                mend = "Check that the coordinates are in degrees, and are not swapped"
-                raise numbers.cell_error(cells[name], beyond, self.origin, f"{fault}. {mend}")
-        return lon, lat
+        crs = self.settings.crs
+        return read_positions(cells[self.lon], cells[self.lat], self.units, crs, self.origin)
 
     def field(self, name: str, select: Selection) -> Field:
         """The first variable read decides which rows are repeats, for its companions too."""
@@ -143,29 +147,10 @@ class TableSource:
     def named(self, role: str | None) -> list[str]:
         return [name for name, own in self.roles.items() if own == role]
 
-    def _coordinate(self, role: str, fallback: str) -> str:
-        names = self.named(role) or self.named(fallback)
-        plain = [
-            name for name in names if re.fullmatch("(?i)lon|long|longitude|lat|latitude", name)
-        ]
-        if len(plain or names) != 1:
-            raise InputError(
-                f"{self.origin}: it needs one {role} column, and has {listing(names) or 'none'} "
-                f"among {listing(self.roles)}. Head the right one {role}."
-            )
-        if not self.named(role):
-            log.warning("%s: taking %s as %s, in degrees.", self.origin, names[0], role)
-        return (plain or names)[0]
-
-    def _degrees(self, cells: pd.Series, signs: str) -> Floats:
-        name = str(cells.name)
-        degrees = numbers.parse_degrees(cells, signs, self.mark, self.origin)
-        degrees[np.isin(degrees, _NO_POSITION)] = np.nan
-        heading = f"{columns.split_units(name)[0]} {self.units[name]}"
-        if columns.counts_backwards(heading) and numbers.is_numeric(cells):
-            log.info("%s: %s counts west or south, so its sign is turned.", self.origin, name)
-            return -degrees
-        return degrees
+    def _are_units(self, row: pd.Series) -> bool:
+        """Beside longitudes, an m is no metre: it marks a missing position."""
+        unit = _POSITION_UNIT.match(str(row[self.lon]))
+        return bool(unit and (not unit[1] or self.roles[self.lon] == "x"))
 
     def _values(self, cells: pd.Series) -> Floats:
         name = str(cells.name)

@@ -37,6 +37,10 @@ class _AmbiguousEpochError(ValueError):
     """The units start at a date that could be two different days."""
 
 
+def calendar_named(name: str) -> str:
+    return _CALENDARS.get(name.lower(), name.lower())
+
+
 def has_stamp(time: xr.Variable) -> np.ndarray:
     """Which stamps are there, since records of unequal length are padded."""
     if time.dtype.kind in "iuf":
@@ -93,8 +97,7 @@ def _climatology(bounds: Floats, calendar: str) -> Steps:
 
 
 def _decode(time: xr.Variable, bounds: xr.Variable | None, label: str) -> Steps:
-    calendar = attribute(time, "calendar").lower()
-    calendar = _CALENDARS.get(calendar, calendar)
+    calendar = calendar_named(attribute(time, "calendar"))
     units = attribute(time, "units")
     name_and_units = f"{label.rpartition(': ')[2]} {units}".lower()
     stamps = _numbers(time, label).ravel()
@@ -104,13 +107,13 @@ def _decode(time: xr.Variable, bounds: xr.Variable | None, label: str) -> Steps:
     elif isinstance(stamps[0], cftime.datetime):
         calendar, to_days = stamps[0].calendar, _days_of_cftime
     elif stamps.dtype.kind == "f" and " since " in units.lower():
-        to_days = _days_since(units, calendar)
+        to_days = days_since(units, calendar)
     elif re.fullmatch(r"(sec|second|minute|hour|day|month)s?", units, re.IGNORECASE):
         raise ValueError("they have no starting date")
     elif stamps.dtype.kind == "f" and stamps.min() < 1000 and "year" not in name_and_units:
         raise ValueError("they count steps, not years")
     elif stamps.dtype.kind == "f" and bounds is not None and stamps.max() < 10_000:
-        to_days = _days_since("years since 0000-01-01", calendar)
+        to_days = days_since("years since 0000-01-01", calendar)
     else:
         steps = parse_dates(stamps.astype(str).tolist(), label, spreadsheet=False)
         log.info("%s has no CF units; reading it as %s.", label, steps.span)
@@ -126,7 +129,7 @@ def _decode(time: xr.Variable, bounds: xr.Variable | None, label: str) -> Steps:
     elif edges.dtype.kind == "M":
         edge_days = _days_of_datetime64(edges)
     elif edges.dtype.kind == "f" and " since " in units.lower():
-        edge_days = _days_since(units, calendar)(edges)
+        edge_days = days_since(units, calendar)(edges)
     return Steps(to_days(stamps), edge_days, calendar)
 
 
@@ -143,7 +146,7 @@ def _days_of_cftime(dates: np.ndarray) -> Floats:
     return np.asarray(cftime.date2num(dates, UNITS, dates.flat[0].calendar), float)
 
 
-def _days_since(units: str, calendar: str) -> Callable[[Floats], Floats]:
+def days_since(units: str, calendar: str) -> Callable[[Floats], Floats]:
     unit, start = re.split(r"\s+since\s+", units, maxsplit=1, flags=re.IGNORECASE)
     unit = unit.lower().removeprefix("common_").removeprefix("calendar_")
     start = _year_first(start)

@@ -70,7 +70,9 @@ class _Decoder:
         versions = [_VERSIONS] if _VERSIONS in slabs[0].dims and _VERSIONS not in dims else []
         try:
             parts = [slab.compute().transpose(*versions, *dims).values for slab in slabs]
-        except (OSError, RuntimeError) as error:
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each backend, and each codec, has errors of its own
             raise InputError(
                 f"{self.unpack.warn.label} is damaged ({error}). Copy or download the file again."
             ) from None
