@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
         required=True,
         type=Path,
         metavar="OUT.nc",
-        help="the NetCDF file to write",
+        help="the file to write: NetCDF, or by its suffix .csv or .tif",
     )
     one.add_argument(
         "--method",

@@ -9,16 +9,20 @@ from crugp.analysis.areas import areas_of
 from crugp.analysis.learn_stage import is_saved, learn_covariance
 from crugp.analysis.map_targets import MapTargets
 from crugp.analysis.runner import Runner, blocks_folder
+from crugp.analysis.steps import labels_of
 from crugp.config.analysis import Analysis
 from crugp.data.fetch.inputs import learning_source, source_files, target_files
 from crugp.data.prepare import prepare
 from crugp.data.targets import targets_of
 from crugp.errors import InputError
 from crugp.files import check_writable
+from crugp.output import exports
 from crugp.output.learned_file import write_covariance
 from crugp.output.writing import open_result, write_netcdf
 
 log = logging.getLogger(__name__)
+
+_TABLES = ("scores.csv", "calibration.csv", "variogram.csv", "parameters.csv", "area_means.csv")
 
 
 def interpolate_file(
@@ -36,25 +40,30 @@ def interpolate_file(
     observations = prepare(settings)
     targets = targets_of(settings, observations)
     MapTargets.of(targets, settings)  # A fault in the targets is found before the work.
+    exports.check_fits(output, targets.layout, observations.sizes["time"], settings.members)
     areas = areas_of(observations, targets, settings) if folder else {}
     assess = bool(folder) or "truth" in observations
-    with Runner(cores, scheduler, blocks_folder(output)) as runner:
+    with (
+        Runner(cores, scheduler, blocks_folder(output)) as runner,
+        exports.netcdf_behind(output) as netcdf,
+    ):
         covariance = learn_covariance(settings, runner)
         setup = stages.set_up(observations, settings, settings.chosen_methods[0], covariance)
         if covariance is not None and not is_saved(settings):
             write_covariance(path := _covariance_beside(output), covariance)
             log.info("wrote %s; give it as `learn_from` to use it again", path)
-        maps = targets, partial(write_netcdf, output)
+        maps = targets, partial(write_netcdf, netcdf)
         summary = stages.reconstruct(setup, runner).predict(runner, maps, areas, assess=assess)
+        exports.export(netcdf, output, labels_of(observations))
         if folder:
             tables.write_tables(folder, [(setup, summary)], areas)
         elif assess:
             tables.log_held_out(tables.score_tables([(setup, summary)])["scores"])
-    if figure:
-        from crugp.output.figures.draw import draw_map
+        if figure:
+            from crugp.output.figures.draw import draw_map
 
-        with open_result(output) as result:
-            draw_map(result, figure)
+            with open_result(netcdf) as result:
+                draw_map(result, figure)
     log.info("wrote %s", ", ".join(str(path) for path in (output, figure, folder) if path))
 
 
@@ -66,8 +75,9 @@ def _check_outputs(
     settings: Analysis, output: Path, figure: Path | None, folder: Path | None
 ) -> None:
     """Fail before the work, not after it."""
-    if output.suffix.lower() in (".csv", ".tsv", ".txt", ".png", ".pdf"):
-        raise InputError(f"{output}: the result is NetCDF. End its name in .nc; see also --figure.")
+    exports.check_suffix(output)
+    if folder and output.resolve() in [(folder / name).resolve() for name in _TABLES]:
+        raise InputError(f"{output} would be replaced by a table. Choose another output.")
     inputs = source_files(settings) + target_files(settings)
     inputs += source_files(other) if (other := learning_source(settings)) else []
     if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):

@@ -66,11 +66,17 @@ def _encoding(dataset: xr.Dataset, name: str) -> dict[str, Any]:
     return {"_FillValue": None} if name in dataset.coords or name.endswith("_bnds") else {}
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    safe = table.copy()
-    for name in table.columns:
-        if pd.api.types.is_string_dtype(table[name]):
-            safe[name] = table[name].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
-    with atomic(path) as scratch:
-        safe.to_csv(scratch, index=False, float_format="%.8g", lineterminator="\n")
+def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
+    """Write a table, or its parts in turn.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            safe = part.copy()
+            for name in part.columns:
+                if pd.api.types.is_string_dtype(part[name]):
+                    safe[name] = part[name].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+            safe.to_csv(
+                stream, header=not number, index=False, float_format="%.8g", lineterminator="\n"
+            )
