@@ -138,7 +138,7 @@ def _add_keys(parser: argparse.ArgumentParser, model: type[BaseModel]) -> None:
         if key in ("source", "methods"):
             continue
         text, extras = str(field.description).replace("%", "%%"), dict[str, Any]()
-        if field.default not in (None, {}) and field.annotation is not bool:
+        if field.default not in (None, {}, ()) and field.annotation is not bool:
             text += f" Default: {field.default}."
         if field.annotation is bool:
             extras = {"nargs": "?", "const": True, "metavar": "true|false"}
@@ -146,6 +146,8 @@ def _add_keys(parser: argparse.ArgumentParser, model: type[BaseModel]) -> None:
             extras = {"metavar": "|".join(typing.get_args(field.annotation))}
         elif key in _REPEATABLE:
             extras = {"nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
+        elif key == "covariates":
+            extras = {"nargs": "+", "action": "extend", "metavar": "[FILE:]NAME"}
         elif key == "region":
             extras = {"nargs": "+", "metavar": "W,E,S,N"}
         group.add_argument(_flag(key), help=text, **extras)
@@ -154,7 +156,9 @@ def _add_keys(parser: argparse.ArgumentParser, model: type[BaseModel]) -> None:
 def _settings(options: argparse.Namespace, model: type[BaseModel]) -> dict[str, Any]:
     given = {key: getattr(options, key, None) for key in model.model_fields}
     return {
-        key: ",".join(value) if isinstance(value, list) else hide_credentials(value)
+        key: ",".join(hide_credentials(value))
+        if isinstance(value, list)
+        else hide_credentials(value)
         for key, value in given.items()
         if value is not None
     }

@@ -1,12 +1,13 @@
 """An area cut into weighted pieces of its own, whatever the map's grid is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from crugp.data.space.places import Axis, Grid
 from crugp.data.space.raster import Raster
+from crugp.data.targets import Targets
 from crugp.inference.averages import Average
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
@@ -60,12 +61,17 @@ class Outline(NamedTuple):
 
 @dataclass(frozen=True)
 class Pieces:
-    """`cells` has the share of each piece that counts; `filled`, the outline's in the `domain`."""
+    """`cells` has the share of each piece in the `domain`, which has `filled` of the outline.
+
+    With `covariates`, shaped (piece, covariate), only the `known` part of that share counts.
+    """
 
     outline: Outline
     cells: Raster
     domain: Raster | None = None
     filled: float = 1.0
+    covariates: Array | None = None
+    known: Array | float = 1.0
 
     @classmethod
     def of(cls, outline: Outline, domain: Raster | None) -> "Pieces":
@@ -83,16 +89,42 @@ class Pieces:
         grid = outline.cut(*sides)
         return cls(outline, Raster(grid, domain.shares(grid)), domain, filled)
 
+    def with_covariates(self, targets: Targets, step: int) -> "Pieces":
+        grid, inside = self.cells.grid, self.cells.values
+        columns = targets.covariates_at(grid, step)
+        # Gaps in a covariate mostly lie outside the domain, as the sea does in a height map.
+        known = np.minimum(targets.share_known(grid, step) / np.maximum(inside, 1e-300), 1)
+        known *= np.isfinite(columns).all(1).reshape(grid.shape)
+        return replace(self, covariates=columns, known=known)
+
+    @property
+    def share_known(self) -> float:
+        weights = self.cells.grid.areas().reshape(self.cells.grid.shape) * self.cells.values
+        return float((weights * self.known).sum() / weights.sum())
+
     def in_cells(self) -> Average:
-        centres, sizes, weights, _ = _weighted(self.cells)
-        return Average(Sites.in_cells(centres, sizes, counts=np.inf).shared(), weights)
+        shares = Raster(self.cells.grid, self.cells.values * self.known)
+        centres, sizes, weights, counts = _weighted(shares)
+        sites = Sites.in_cells(centres, sizes, counts=np.inf).shared()
+        if self.covariates is not None:
+            sites = sites.with_covariates(self.covariates[counts])
+        return Average(sites, weights)
 
     def in_points(self, count: int) -> Average:
         """By the midpoint rule, for Vecchia's solver."""
         side = self.outline.side(min(count / self.filled, _MOST_POINTS))
         grid = self.outline.cut(side, side)
-        centres, _, weights, _ = _weighted(Raster(grid, (self.domain or self.cells).shares(grid)))
-        return Average(Sites.on_sphere(centres), weights)
+        shares = (self.domain or self.cells).shares(grid)
+        if self.covariates is not None:
+            shares *= Raster(self.cells.grid, np.asarray(self.known, np.float64)).shares(grid)
+        centres, _, weights, _ = _weighted(Raster(grid, shares))
+        sites = Sites.on_sphere(centres)
+        if self.covariates is not None:
+            # The trend is linear, so only a covariate's mean over the area matters.
+            cells = self.in_cells()
+            mean = cells.weights @ cells.pieces.layer("covariates")
+            sites = sites.with_covariates(np.tile(mean, (len(sites), 1)))
+        return Average(sites, weights)
 
 
 def _weighted(shares: Raster) -> tuple[Array, Array, Array, Index]:

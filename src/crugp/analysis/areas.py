@@ -42,15 +42,28 @@ class Area:
     spans: tuple[tuple[float, float], ...]
     south: float
     north: float
-    domain: Domain | None = None
+    targets: Targets
+
+    @property
+    def domain(self) -> Domain | None:
+        return self.targets.domain
 
     @property
     def width(self) -> float:
         return sum(east - west for west, east in self.spans)
 
     @property
-    def share_mapped(self) -> float:
+    def share_spanned(self) -> float:
         return min(_size((0, self.width, self.south, self.north)) / _size(self.box), 1.0)
+
+    @cached_property
+    def share_mapped(self) -> float:
+        """Less what lacks a covariate, in the best of the first, middle and last steps."""
+        if not self.targets.covariates:
+            return self.share_spanned
+        last = (len(self.targets.months) - 1) * self.targets.varies
+        known = max(self.for_step(step, False).share_known for step in {0, last // 2, last})
+        return self.share_spanned * known
 
     @property
     def share_inside(self) -> float:
@@ -66,9 +79,10 @@ class Area:
         inside = self.domain.surface.raster() if self.domain else None
         return Pieces.of(Outline(self.spans, self.south, self.north), inside)
 
-    def for_step(self, needs_points: bool) -> Pieces:
+    def for_step(self, step: int, needs_points: bool) -> Pieces:
         """What a worker needs, which is light unless the domain must be cut finer there."""
-        return self.pieces if needs_points else replace(self.pieces, domain=None)
+        pieces = self.pieces if needs_points else replace(self.pieces, domain=None)
+        return pieces.with_covariates(self.targets, step) if self.targets.covariates else pieces
 
 
 def areas_of(observations: xr.Dataset, targets: Targets, settings: Analysis) -> dict[str, Area]:
@@ -89,20 +103,22 @@ def areas_of(observations: xr.Dataset, targets: Targets, settings: Analysis) -> 
         region = mapped
     areas = {}
     for name, box in ({"region": region} | _STANDARD | settings.boxes).items():
-        area = _within(box, mapped)
-        area = area if area and area.share_mapped > 0.999 else _within(box, region) or area
+        area = _within(box, mapped, targets)
+        if not (area and area.share_spanned > 0.999):
+            area = _within(box, region, targets) or area
         if name in settings.boxes and area is None:
             raise InputError(f"The box {name} lies outside the map. Give west, east, south, north.")
-        if area and not (area := replace(area, domain=targets.domain)).share_inside:
+        if area and not area.share_inside:
             if name in settings.boxes:
                 raise InputError(f"The box {name} lies outside `domain`. Move it, or leave it out.")
             continue
-        if area and (name in settings.boxes or area.share_mapped >= _ENOUGH_MAPPED):
+        is_asked = name in settings.boxes or name == "region"
+        if area and (is_asked or area.share_mapped >= _ENOUGH_MAPPED):
             areas[name] = area
-        if area and name in settings.boxes and area.share_mapped < 0.99:
+        if area and is_asked and area.share_mapped < 0.99:
             log.warning(
-                "The map covers only %.0f%% of the box %s; its mean is of that part.",
-                *(100 * area.share_mapped, name),
+                "The map covers only %.0f%% of the %s; its mean is of that part.",
+                *(100 * area.share_mapped, f"box {name}" if name in settings.boxes else name),
             )
     return areas
 
@@ -141,7 +157,7 @@ def plain_means(observations: xr.Dataset, areas: dict[str, Area]) -> tuple[Array
     return totals / np.where(seen > 0, seen, np.nan), np.minimum(seen / sizes[:, None], 1)
 
 
-def _within(box: Box, outer: Box) -> Area | None:
+def _within(box: Box, outer: Box, targets: Targets) -> Area | None:
     west, south, north = box[0], max(box[2], outer[2]), min(box[3], outer[3])
     spans = [(west, west + _width(box))]
     if _width(outer) < 360:
@@ -149,7 +165,8 @@ def _within(box: Box, outer: Box) -> Area | None:
         turns = ((start + turn, start + turn + _width(outer)) for turn in (-360, 0))
         spans = [(max(low, west), min(high, spans[0][1])) for low, high in turns]
     spans = [(low, high) for low, high in spans if high - low > 1e-9]
-    return Area(box, tuple(spans), south, north) if spans and north - south > 1e-9 else None
+    is_empty = not spans or north - south <= 1e-9
+    return None if is_empty else Area(box, tuple(spans), south, north, targets)
 
 
 def _width(box: Box) -> float:

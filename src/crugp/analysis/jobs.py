@@ -44,7 +44,8 @@ def prepare(settings: Analysis, output: Path) -> None:
     observations = prepare_data(settings)
     observations.attrs = provenance(observations, settings, STAGE_KEYS["prepare"])
     observations.attrs[STAMP] = stamp(settings, "prepare")
-    write_netcdf(output, in_blocks(observations))
+    largest = "error_covariance" if settings.error_covariance else "observed"
+    write_netcdf(output, in_blocks(observations, like=largest))
 
 
 def learn(settings: Analysis, output: Path, runner: Runner) -> None:

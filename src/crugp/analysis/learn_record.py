@@ -31,7 +31,8 @@ def whole_record(settings: Analysis, data: sources.Data | None = None) -> xr.Dat
     """The analysis's source, or `data`, prepared as it is but over every year."""
     source = _open(settings.source, settings, data)
     field, months = main_field(source, settings), None if settings.monthly else settings.months
-    changes = {"years": _years_of(field, months), "months": months, "holdout": None}
+    changes = {"years": _years_of(field, months), "months": months}
+    changes |= {"holdout": None, "error_covariance": None}
     name = settings.source if data is None else IN_MEMORY
     return _observed(source, field, settings.model_copy(update=changes), str(name))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from crugp.analysis.steps import cells_of, points_of
 from crugp.config.analysis import Analysis
+from crugp.data.assemble.layout import places_of
 from crugp.data.targets import Targets
 from crugp.errors import InputError
 from crugp.model.geometry import Index
@@ -22,7 +23,7 @@ class MapTargets:
     is_mapped: Index
 
     @classmethod
-    def of(cls, targets: Targets, settings: Analysis) -> "MapTargets":
+    def of(cls, targets: Targets, settings: Analysis, step: int = 0) -> "MapTargets":
         layout, points = targets.layout, points_of(targets.layout)
         if len(points) * settings.members > _MOST_MEMBER_VALUES:
             raise InputError(
@@ -38,8 +39,13 @@ class MapTargets:
             )
         else:
             sites = Sites.in_cells(*cells_of(layout), counts=np.inf)
-        is_inside = targets.is_inside
-        return cls((sites if is_inside.all() else sites[is_inside]).shared(), is_inside)
+        is_mapped = targets.is_inside
+        if targets.covariates:
+            places = places_of(layout)
+            columns = targets.covariates_at(places.points() if sites.is_exact else places, step)
+            is_mapped = is_mapped & np.isfinite(columns).all(1)
+            sites = sites.with_layers(covariates=columns)
+        return cls((sites if is_mapped.all() else sites[is_mapped]).shared(), is_mapped)
 
     def __len__(self) -> int:
         return len(self.is_mapped)

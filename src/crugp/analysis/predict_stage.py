@@ -65,18 +65,21 @@ class Reconstruction:
         """Send any `maps` of those targets to their sink, and return a summary, one row a step."""
         setup, summaries = self.setup, list[Arrays]()
         places = Sphere().embed(points_of(setup.observations))
-        request = _Request(
-            MapTargets.of(maps[0], setup.settings) if maps else None,
-            [
-                area.for_step(any(fit.is_vecchia for fit in self.fits))
-                for area in (areas or {}).values()
-            ],
-            evidence.variogram_edges(places) if assess else None,
-        )
+        areas, edges = areas or {}, evidence.variogram_edges(places) if assess else None
+        needs_points = any(fit.is_vecchia for fit in self.fits)
+        used = [area.targets for area in areas.values()] + ([maps[0]] if maps else [])
+
+        def request(step: int) -> _Request:
+            targets = MapTargets.of(maps[0], setup.settings, step) if maps else None
+            return _Request(
+                targets, [a.for_step(step, needs_points) for a in areas.values()], edges
+            )
+
+        blocks = self._blocks(request, runner, varies=any(each.varies for each in used))
 
         def datasets(layout: xr.Dataset) -> Iterator[xr.Dataset]:
             attributes, stop = self._attributes, 0
-            for block in self._blocks(request, runner):
+            for block in blocks:
                 summaries.append({name: block[name] for name in block if name not in _FIELDS})
                 start, stop = stop, stop + len(block["status"])
                 if stop == len(setup):
@@ -88,7 +91,7 @@ class Reconstruction:
         if maps:
             maps[1](datasets(maps[0].layout))
         else:
-            summaries += self._blocks(request, runner)
+            summaries += blocks
             self._warning(concatenate(summaries))
         return concatenate(summaries)
 
@@ -106,12 +109,18 @@ class Reconstruction:
         setup = self.setup
         return provenance(setup.observations, setup.settings) | {"method": setup.method}
 
-    def _blocks(self, request: _Request, runner: Runner) -> Iterator[Arrays]:
-        setup = self.setup
+    def _blocks(
+        self, request_at: Callable[[int], _Request], runner: Runner, *, varies: bool
+    ) -> Iterator[Arrays]:
+        """Where covariates vary with time, each step has a request and a block of its own."""
+        setup, request = self.setup, request_at(0)
         length = _VALUES_A_BLOCK // (len(request.targets or [0]) * (5 + setup.settings.members))
-        length = 1 if setup.is_sampled else int(np.clip(length, 1, _STEPS_A_BLOCK))
+        length = 1 if setup.is_sampled or varies else int(np.clip(length, 1, _STEPS_A_BLOCK))
         predictors, total = map(self._predictor, setup.steps()), -(-len(setup) // length)
-        tasks = ((request, block) for block in batches(predictors, length))
+        tasks = (
+            (request_at(block[0].step.index) if varies else request, block)
+            for block in batches(predictors, length)
+        )
         yield from progress(
             runner.map(_predict_each, tasks, total), f"predict {setup.method}", total
         )
@@ -177,7 +186,8 @@ def _blank(request: _Request, members: int) -> Arrays:
 
 
 def _predict(request: _Request, predictor: StepPredictor) -> Arrays:
-    row = {} if request.targets is None else _map(request.targets, predictor)
+    targets = request.targets
+    row = _map(targets, predictor) if targets and len(targets.sites) else {}
     if request.areas:
         row["area_means"] = np.transpose([predictor.area_mean(area) for area in request.areas])
     if request.edges is not None:

@@ -20,6 +20,8 @@ def provenance(
     """The source's attributes, with the version and the settings (or those `keys`) as resolved."""
     resolved = settings.model_dump(mode="json", include=keys, exclude={"methods"})
     resolved |= {key: masked(value) for key, value in resolved.items() if isinstance(value, str)}
+    if "covariates" in resolved:
+        resolved["covariates"] = list(map(masked, settings.covariates))
     resolved["location_variance"] = location_variance(observations, settings)
     resolved["region"] = settings.region or np.asarray(observations.attrs["region"]).tolist()
     if settings.years is None and "year" in observations.variables:

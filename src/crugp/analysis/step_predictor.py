@@ -1,6 +1,7 @@
 """Kriging and HMC behind one face: a step's map, members, area means and cross-validation."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from crugp.analysis.runner import Arrays
 from crugp.analysis.steps import Status, Step
 from crugp.config.analysis import Analysis
 from crugp.covariance.parameters import Named
+from crugp.errors import InputError
 from crugp.inference import validation
 from crugp.inference.averages import Average
 from crugp.inference.ensembles import simulate
@@ -66,6 +68,7 @@ class StepPredictor:
         facts = {
             "parameters": values,
             "standard_errors": errors,
+            "slopes": self._slopes(),
             "on_boundary": (*estimate.on_boundary, False),
             "size": len(self.step.data),
             "status": int(self.fit.status),
@@ -111,6 +114,8 @@ class StepPredictor:
     def area_mean(self, area: Pieces) -> Array:
         """Its estimate, sd, lower and upper end."""
         level = self.settings.level
+        if not area.share_known:
+            return np.full(4, np.nan)
         if self.transform:
             return self._simulated_mean(area.in_cells(), self.transform)
         average = area.in_cells()
@@ -127,6 +132,19 @@ class StepPredictor:
             return cross_validate_draws(self._posterior, blocks, _DRAWS_FOR_SUMMARIES)
         found = (validation.cross_validate(self._kriging, scheme) for scheme in (None, blocks))
         return [Errors(each.error, each.sd) for each in found]
+
+    def _slopes(self) -> Array:
+        """Those of the covariates, and their standard errors."""
+        count = len(self.settings.covariates)
+        if count and not self.fit.status:
+            with suppress(np.linalg.LinAlgError, InputError):  # The step's status reports these.
+                krigings, weights = self._mixture(self.step.data.sites[:1].exact())
+                trends = [kriging.trend for kriging in krigings]
+                slopes = np.array([-trend.residual[-count:] for trend in trends])
+                variances = np.array([trend.covariance.diagonal()[-count:] for trend in trends])
+                mean = weights @ slopes
+                return np.array([mean, np.sqrt(weights @ (variances + (slopes - mean) ** 2))])
+        return np.full((2, count), np.nan)
 
     def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
         if not self.chains:

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import count, takewhile
 
 import numpy as np
 import xarray as xr
 
 from crugp.config.analysis import KRIGING_OF, Analysis
+from crugp.data.covariates import covariate_key
 from crugp.errors import InputError
 from crugp.inference.problem import Model, Observations
 from crugp.inference.transforms import TRANSFORMS
@@ -17,7 +19,16 @@ from crugp.model.sites import Sites
 FEWEST_TO_FIT = 5
 _PAPER_VARIANCE, _PAPER_CELL = 7500.0, 5.0
 _VALUES_READ_AT_ONCE = 2**21
-_LAYERS = ("observed", "counts", "observation_error", "location_variance", "truth")
+# How the names of the variables that a step is made from begin.
+_LAYERS = (
+    "observed",
+    "counts",
+    "observation_error",
+    "location_variance",
+    "error_covariance",
+    "covariate_",
+    "truth",
+)
 
 Layers = dict[str, Array]
 
@@ -90,18 +101,28 @@ def steps_of(
         error = layers["observation_error"][seen] if "observation_error" in layers else 0 * values
         if transform:
             values, error = transform.forward(values), transform.forward_error(values, error)
-        data, truth = Observations(sites_at(seen, layers), values, np.square(error)), None
+        sites, shared, truth = _with_covariates(sites_at(seen, layers), layers, seen), None, None
+        if "error_covariance" in layers:
+            shared = layers["error_covariance"].reshape(len(points), -1)[np.ix_(seen, seen)]
+        data = Observations(sites, values, np.square(error), shared)
         if truth_points is not None and (known := np.isfinite(layers["truth"])).any():
             held = (
                 transform.forward(layers["truth"][known]) if transform else layers["truth"][known]
             )
-            truth = Observations(Sites.on_sphere(truth_points[known]), held)
+            sites = _with_covariates(Sites.on_sphere(truth_points[known]), layers, known, "truth_")
+            truth = Observations(sites, held)
         yield Step(index, abs(13 * year[index] + month[index]), data, truth)
 
 
+def _with_covariates(sites: Sites, layers: Layers, rows: Index, prefix: str = "") -> Sites:
+    keys = takewhile(layers.__contains__, (prefix + covariate_key(k) for k in count()))
+    columns = [layers[key][rows] for key in keys]
+    return sites.with_covariates(np.column_stack(columns)) if columns else sites
+
+
 def _layers(observations: xr.Dataset, chosen: Index) -> Iterator[tuple[int, Layers]]:
-    names = [name for name in _LAYERS if name in observations]
-    length = _VALUES_READ_AT_ONCE // observations["observed"][0].size + 1
+    names = [name for name in map(str, observations.data_vars) if name.startswith(_LAYERS)]
+    length = _VALUES_READ_AT_ONCE // max(observations[name][0].size for name in names) + 1
     for start in range(0, len(chosen), length):
         part = chosen[start : start + length]
         block = observations[names].isel(time=part).compute()

@@ -14,6 +14,7 @@ from crugp.analysis.runner import Arrays
 from crugp.analysis.setup import Setup
 from crugp.analysis.steps import labels_of
 from crugp.output.datasets import area_dataset, parameter_units
+from crugp.output.slopes import slopes_of
 from crugp.output.writing import write_csv, write_netcdf
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,22 @@ def parameter_table(summaries: Summaries) -> pd.DataFrame:
         for column, (name, units) in enumerate(
             parameter_units(setup.observations, setup.settings, setup.parameters).items()
         )
+    ]
+    tables += [
+        pd.DataFrame(
+            {
+                "method": setup.method,
+                "period": labels_of(setup.observations),
+                "parameter": slope.name,
+                "estimate": summary["slopes"][:, 0, column],
+                "se": summary["slopes"][:, 1, column],
+                "on_boundary": "false",
+                "fixed": "false",
+                "units": slope.units,
+            }
+        )
+        for setup, summary in summaries
+        for column, slope in enumerate(slopes_of(setup.observations, setup.settings))
     ]
     return pd.concat(tables, ignore_index=True)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from crugp.config.keys import Stage
-from crugp.config.spellings import Domain, Mapping, Months, NumberOrName, Region, Years
+from crugp.config.spellings import Domain, Mapping, Months, Names, NumberOrName, Region, Years
 
 
 class DataSettings(BaseModel):
@@ -88,6 +88,16 @@ class DataSettings(BaseModel):
         None,
         description="The variable or column of each observation's error sd: `name`, `file` or "
         "`file:name`.",
+    )
+    error_covariance: str | None = Field(
+        None,
+        description="Errors that observations share, as the `file` or `file:name` of a matrix in "
+        "HadCRUT5's layout, or a glob of one a month. It adds to `observation_error`.",
+    )
+    covariates: Names = Field(
+        (),
+        description="Columns or variables that the mean is linear in, such as elevation: each "
+        "`name` or `file:name`. Targets supply theirs likewise. Default: none.",
     )
     counts: str | None = Field(
         None,

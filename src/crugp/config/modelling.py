@@ -137,6 +137,18 @@ class ModelSettings(DataSettings):
         return self
 
     @model_validator(mode="after")
+    def _check_layers(self) -> Self:
+        if self.covariates and self.mean == "sample":
+            raise ValueError("covariates need a constant fitted with them. Set mean: constant")
+        if self.error_covariance and self.solver == "vecchia":
+            raise ValueError("error_covariance needs the dense solver. Set solver: auto")
+        if self.error_covariance and self.transform != "none":
+            raise ValueError(
+                "error_covariance is in the data's units, which transform changes. Remove one"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_model(self) -> Self:
         if self.location_error == "cell" and (
             self.location_variance is not None or "location_variance" in self.priors

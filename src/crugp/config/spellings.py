@@ -122,6 +122,18 @@ def _number_or_name(value: Any) -> Any:
     return number
 
 
+def _names(value: Any) -> Any:
+    """Only commas part them, since a heading or a path may hold spaces.
+
+    >>> _names("height (m), dem.nc:z")
+    ['height (m)', 'dem.nc:z']
+    """
+    parts = value.split(",") if isinstance(value, str) else split_list(value)
+    if not all(isinstance(part, str | Path) for part in parts):
+        raise ValueError("give the names of columns or variables, each as name or file:name")
+    return list(dict.fromkeys(filter(None, (str(part).strip() for part in parts))))
+
+
 def _domain(value: Any) -> Any:
     if (word := str(value).strip().lower()) in DOMAINS:
         return word
@@ -142,5 +154,6 @@ Region = Annotated[
     tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)
 ]
 Mapping = Annotated[dict[str, _Value], BeforeValidator(named_values)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 Domain = Annotated[str, BeforeValidator(_domain)]
 NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]

@@ -104,7 +104,22 @@ def _observation_rows(observations: xr.Dataset, field: Field) -> list[tuple[str,
         kind = ", anomalies" if attrs["is_anomaly"] else ""
         low, mean, high = np.nanmin(values), np.nanmean(values), np.nanmax(values)
         rows.append(("Values", f"{low:.5g} to {high:.5g}{units}, mean {mean:.5g}{kind}"))
+    covariates = (observations[name] for name in observations if str(name).startswith("covariate_"))
+    for number, covariate in enumerate(covariates):
+        rows.append(("" if number else "Covariates", _covariate_text(covariate)))
+    if "error_covariance" in observations:
+        sd = np.sqrt(observations["error_covariance"][-1].values.diagonal())
+        sd = sd[np.isfinite(values[-1])]
+        shared = f"correlated, with an sd of up to {sd.max(initial=0):.3g}"
+        rows.append(("Errors", shared + " in the last field" * (len(values) > 1)))
     return rows
+
+
+def _covariate_text(covariate: xr.DataArray) -> str:
+    attrs, values = covariate.attrs, covariate.isel(time=[0, -1]).values.ravel()
+    span = f"{np.fmin.reduce(values):.5g} to {np.fmax.reduce(values):.5g} {attrs['units']}"
+    kind = ", varying with time" * int(attrs["varies_with_time"])
+    return f"{attrs['long_name']}, {span.removesuffix(' 1')}{kind}"
 
 
 def _target_rows(targets: Targets) -> list[tuple[str, str]]:

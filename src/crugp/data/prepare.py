@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 
 from crugp.config.data import DataSettings
-from crugp.data.assemble import layout, quantity
+from crugp.data.assemble import extra_layers, layout, quantity
 from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.holdout import read_holdout
 from crugp.data.assemble.ledger import Ledger
 from crugp.data.assemble.recipe import Recipe
 from crugp.data.assemble.record import BATCH_VALUES
+from crugp.data.covariates import named_covariates
 from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
 from crugp.data.fetch.checksums import checksum
 from crugp.data.fetch.credentials import without_login
@@ -30,7 +31,8 @@ def prepare(settings: DataSettings, data: sources.Data | None = None) -> xr.Data
     """Read `settings.source`, or `data`, into `observed` with one step for each period.
 
     The result is (time, lat, lon) for a grid and (time, point) for anything else. It may also
-    hold `counts`, `observation_error`, `location_variance` and `truth`. A large one is lazy.
+    hold `counts`, `observation_error`, `location_variance`, `error_covariance`, `truth` and
+    covariates. A large one is lazy.
     """
     if data is None:
         name, source = str(settings.source), sources.open_source(settings.source, settings)
@@ -53,7 +55,10 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     """All of `prepare` but the provenance."""
     if settings.thin and settings.holdout:
         raise InputError("`thin` and `holdout` both give values to score on. Set only one.")
-    recipe = Recipe(field, companions.companion_fields(source, field, settings), settings)
+    covariates, kept = named_covariates(source, field, settings), None
+    recipe = Recipe(
+        field, companions.companion_fields(source, field, settings), covariates, settings
+    )
     periods, places, extent = recipe.plan.periods, recipe.places, recipe.extent
     ledger, season = Ledger(recipe.record), recipe.plan.season
     if len(periods) > 1 and len(periods) * max(map(recipe.size, recipe.names)) > LOADED_VALUES:
@@ -68,7 +73,7 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
             raise recipe.why_empty()
         if isinstance(places, Points) and len(seen) and not settings.thin:
             layers = {name: values[:, seen] for name, values in layers.items()}
-            places = places.take(seen)
+            places, kept = places.take(seen), seen
             extent = places.extent
 
     quantity.check_not_direction(field, sample)
@@ -80,12 +85,17 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
     attrs = quantity.attributes(field, sample, is_anomaly, settings.baseline, periods)
     truth_points = recipe.truth_points
     if settings.holdout:
-        truth_points, layers["truth"] = read_holdout(field, attrs, recipe.plan, settings)
-    result = layout.observation_dataset(layers, places, truth_points, attrs)
+        truth_points, truth = read_holdout(field, attrs, recipe.plan, covariates, settings)
+        layers |= truth
+    described = {key: extra_layers.covariate_attributes(each) for key, each in covariates.items()}
+    result = layout.observation_dataset(layers, places, truth_points, attrs, described)
     if field.steps:
         result.update(layout.time_coordinates(periods, field.steps.calendar))
     else:
         result.update(layout.undated())
+    extra_layers.add_source_covariates(result, recipe)
+    if settings.error_covariance:
+        extra_layers.add_error_covariance(result, recipe, kept)
     return result.assign_attrs(
         period=series_label(periods, season, settings.monthly),
         cell_size=float(settings.grid or places.cell_size),
@@ -97,7 +107,9 @@ def observe(source: Source, field: Field, settings: DataSettings) -> xr.Dataset:
 def _blocks(recipe: Recipe) -> list[slice]:
     """Runs of periods that are few enough to make at once."""
     count = len(recipe.plan.periods)
-    length = max(BATCH_VALUES // max(recipe.record.size, recipe.size("observed")), 1)
+    # They are written in blocks that must be small enough for any matrices too.
+    size = recipe.size("observed") ** (2 if recipe.settings.error_covariance else 1)
+    length = max(BATCH_VALUES // max(recipe.record.size, size), 1)
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 

@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ import xarray as xr
 from crugp.config.data import DataSettings
 from crugp.data import limits
 from crugp.data.assemble.layout import place_coordinates, places_of
+from crugp.data.covariates import Covariate, Months
 from crugp.data.domain import Domain, read_domain, suggest_domain
 from crugp.data.fetch.credentials import masked
 from crugp.data.field import Source
@@ -19,20 +22,52 @@ from crugp.data.readers.netcdf import NetCDFSource
 from crugp.data.readers.numbers import cell_error
 from crugp.data.readers.table import TableSource
 from crugp.data.space import cells
-from crugp.data.space.places import Grid, Points, Region, wrap
+from crugp.data.space.places import Floats, Grid, Points, Region, wrap
+from crugp.data.space.raster import Raster
+from crugp.data.target_covariates import months_by_period, target_covariates
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
 MOST_DEFAULT_CELLS = 10_000
+_GIVEN = "the targets"
+# Prepared observations may serve as targets, without these.
+_OTHER_PLACES = ("truth_point", "source_point", "source_lat", "source_lon", "error_row")
 
 
 @dataclass(frozen=True)
 class Targets:
-    """A `layout` of coordinates, with each target's `domain_fraction` if there is a `domain`."""
+    """A `layout` of coordinates, with each target's `domain_fraction` if there is a `domain`.
+
+    The `covariates` of a step of the observations are their means over its `months`.
+    """
 
     layout: xr.Dataset
     domain: Domain | None = None
+    covariates: tuple[Covariate, ...] = ()
+    months: Sequence[Months] = ()
+
+    @property
+    def varies(self) -> bool:
+        return len(self.months) > 1 and any(each.is_dated for each in self.covariates)
+
+    def covariates_at(self, places: Grid | Points, step: int) -> Floats:
+        """Shaped (place, covariate). A cell's is the mean over its part in the domain."""
+        surfaces = [each.during(self.months[step]) for each in self.covariates]
+        if isinstance(places, Points):
+            return np.column_stack([surface.at(places) for surface in surfaces])
+        columns = []
+        for raster in (surface.raster() for surface in surfaces):
+            inside = self.domain.surface.raster().shares(raster.grid) if self.domain else 1.0
+            columns.append(raster.means(places, inside).ravel())
+        return np.column_stack(columns)
+
+    def share_known(self, grid: Grid, step: int) -> Floats:
+        """Of each cell, with every covariate, as (lat, lon)."""
+        rasters = (each.during(self.months[step]).raster() for each in self.covariates)
+        return np.min(
+            [Raster(r.grid, 1.0 * np.isfinite(r.values)).shares(grid) for r in rasters], 0
+        )
 
     @property
     def is_inside(self) -> np.ndarray:
@@ -68,7 +103,43 @@ def targets_of(
             )
         attrs = {"long_name": "share of the cell inside the domain", "units": "1"}
         layout["domain_fraction"] = ("lat", "lon") if shares.ndim > 1 else "point", shares, attrs
-    return Targets(layout, domain)
+    if not settings.covariates:
+        return Targets(layout, domain)
+    if given is not None:
+        source = _as_source(given)
+    covariates = target_covariates(settings, observations, places, source)
+    targets = Targets(layout, domain, covariates, months_by_period(observations, settings))
+    _check_covariates(targets, advise)
+    return targets
+
+
+def _as_source(given: sources.Data) -> Source | None:
+    if isinstance(given, pd.DataFrame):
+        return TableSource.of(given, _GIVEN)
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name="_values" if given.name is None else given.name)
+    with suppress(InputError):  # It may have nothing but coordinates.
+        return NetCDFSource({_GIVEN: given}, _GIVEN)
+    return None
+
+
+def _check_covariates(targets: Targets, advise: bool) -> None:
+    places = places_of(targets.layout).points()
+    for step in range(len(targets.months) if targets.varies else 1):
+        is_lacking = np.isnan(targets.covariates_at(places, step)[targets.is_inside])
+        if not (lacking := is_lacking.any(1)).all():
+            break
+    else:
+        field = targets.covariates[int(is_lacking.sum(0).argmax())].field
+        raise InputError(
+            f"{field.origin}: no target has a value of the covariate {field.name}. Give it on a "
+            "grid that covers the map and its dates."
+        )
+    if advise and lacking.any():
+        log.warning(
+            "%s of %s targets lack one of the `covariates`, and stay missing.",
+            *(f"{lacking.sum():,}", f"{len(lacking):,}"),
+        )
 
 
 def build_targets(settings: DataSettings, observations: xr.Dataset) -> xr.Dataset:
@@ -94,7 +165,7 @@ def targets_from(
     obj: xr.Dataset | xr.DataArray | pd.DataFrame, crs: str | None = None
 ) -> xr.Dataset:
     """The longitudes and latitudes of an object, laid out as `build_targets` does."""
-    origin = "the targets"
+    origin = _GIVEN
     if isinstance(obj, pd.DataFrame):
         return _from_table(TableSource.of(obj, origin, DataSettings(crs=crs)))
     if isinstance(obj, xr.DataArray):
@@ -129,7 +200,7 @@ def _from_table(table: TableSource) -> xr.Dataset:
 
 def _from_dataset(dataset: xr.Dataset, origin: str) -> xr.Dataset:
     # Coordinates are found for a variable, and there may be none: lend one that takes no memory.
-    dataset = dataset.drop_dims("truth_point", errors="ignore")
+    dataset = dataset.drop_dims(_OTHER_PLACES, errors="ignore")
     everywhere = np.broadcast_to(np.int8(0), tuple(dataset.sizes.values()))
     dataset = dataset.assign(_everywhere=(tuple(dataset.sizes), everywhere))
     frame = coordinates.find_frame(dataset, "_everywhere")

@@ -8,6 +8,8 @@ import xarray as xr
 
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.covariance.parameters import Parameter
+from crugp.data.units import involves_temperature
+from crugp.output.slopes import Slope, slopes_of
 
 _TIME = ("time", "time_bnds", "year", "month")
 _PLACE = ("lon", "lat", "lon_bnds", "lat_bnds")
@@ -91,6 +93,10 @@ def method_dataset(
             if "{squared}" in parameter.units and settings.transform != "log":
                 attrs |= _as_difference(observed)
             result[key] = "time", value, attrs
+    for column, slope in enumerate(slopes_of(observations, settings)):
+        keys = slope.name, f"{slope.name}_se"
+        for key, kind, value in zip(keys, kinds, block["slopes"][..., column].T, strict=True):
+            result[key] = "time", value, _slope_attributes(slope, kind)
     result["n_observations"] = (
         "time",
         block["size"].astype(np.int32),
@@ -182,6 +188,15 @@ def _field_attributes(observed: xr.DataArray, settings: Analysis) -> dict[str, d
     attrs = {name: _like(observed, text) for name, text in meanings.items()}
     attrs["sd"] |= _as_difference(observed)
     return attrs
+
+
+def _slope_attributes(slope: Slope, kind: str) -> dict[str, str]:
+    attrs = {"long_name": f"{kind} of the slope in {slope.covariate}"}
+    if "sqrt(" in slope.units:  # UDUNITS has no roots.
+        return attrs | {"comment": f"in {slope.units}"}
+    if involves_temperature(slope.units):
+        attrs["units_metadata"] = "temperature: difference"
+    return attrs | {"units": slope.units}
 
 
 def _like(values: xr.DataArray, long_name: str) -> dict[str, str]:

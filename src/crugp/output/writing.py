@@ -62,6 +62,8 @@ def _growing(dataset: xr.Dataset) -> list[str]:
 def _encoding(dataset: xr.Dataset, name: str) -> dict[str, Any]:
     if dataset[name].dtype.kind in "UO":
         return {"dtype": "S1", "char_dim_name": f"{name}_length"}
+    if name == "error_covariance":  # mostly zeros
+        return {"zlib": True, "complevel": 1, "chunksizes": (1, *dataset[name].shape[1:])}
     # CF forbids missing values in coordinates and their bounds.
     return {"_FillValue": None} if name in dataset.coords or name.endswith("_bnds") else {}
 

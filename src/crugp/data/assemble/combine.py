@@ -1,7 +1,7 @@
 """How values and their companions combine, over steps and over places.
 
-Errors are taken as independent, so the error of a mean shrinks. Location variances are
-averaged. Station counts are averaged over steps and added over places.
+Errors are taken as independent, so the error of a mean shrinks. Location variances and
+covariates are averaged. Station counts are averaged over steps and added over places.
 """
 
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ import numpy as np
 
 from crugp.data.space.places import Floats, Indices
 
-# `observed`, and any of `counts`, `observation_error` and `location_variance`, as (step, place).
+# `observed`, and any companions and covariates, as (step, place).
 Layers = dict[str, Floats]
 
 

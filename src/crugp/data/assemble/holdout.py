@@ -1,33 +1,47 @@
 """Held-out values to score a map against."""
 
+import logging
 from collections.abc import Mapping
 
 import numpy as np
 
 from crugp.config.data import DataSettings
 from crugp.data import units
+from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.quantity import DIFFERENCE
-from crugp.data.assemble.record import Record
-from crugp.data.field import Field
+from crugp.data.assemble.record import Record, Tally
+from crugp.data.covariates import Named, own_covariate
+from crugp.data.field import Field, Source
 from crugp.data.readers import sources
 from crugp.data.space.places import Floats, Points, resolve_region
+from crugp.data.space.surfaces import is_gridded
 from crugp.data.time.periods import Plan, Season
 from crugp.errors import InputError
 
+log = logging.getLogger(__name__)
+
 
 def read_holdout(
-    field: Field, attrs: Mapping[str, str], plan: Plan, settings: DataSettings
-) -> tuple[Points, Floats]:
-    """The values as (period, point). They are what the map shows, so take no baseline."""
+    field: Field,
+    attrs: Mapping[str, str],
+    plan: Plan,
+    covariates: Mapping[str, Named],
+    settings: DataSettings,
+) -> tuple[Points, Layers]:
+    """`truth` and its covariates, as (period, point). It is what the map shows: no baseline."""
     path = str(settings.holdout)
     source = sources.open_source(path, settings)
     wanted = field.name if field.name in source.variables() else None
-    held = source.field(sources.choose_variable(source, wanted, "its value column"), {})
+    taken = [sources.find_variable(source, named.name) for named in covariates.values()]
+    held = source.field(sources.choose_variable(source, wanted, "its value column", taken), {})
     record = Record(held, {}, resolve_region(settings.region) if settings.region else None, False)
+    months = tuple(np.unique(field.steps.months[plan.periods[0].steps])) if field.steps else ()
+    for key, named in covariates.items():
+        record.add_covariate(key, _held_covariate(source, named), settings.min_fraction, months)
     if held.steps is None or (plan.season is None and len(held.steps) == 1):
         if len(plan.periods) > 1:
             raise InputError(f"{path}: a series needs dated `holdout` values. Add a date column.")
-        values = record.read(np.zeros(1, np.intp))
+        groups, needed = [np.zeros(1, np.intp)], [1]
     elif plan.season is None:
         raise InputError(f"{path} has several dates, and {field.origin} has none. Keep one.")
     else:
@@ -35,11 +49,30 @@ def read_holdout(
         season = Season(held.steps, range(1, 13) if is_annual else plan.season.months)
         periods = season.periods(plan.years, settings.monthly, plan.season)
         needed = [period.needed(settings.min_fraction) for period in periods]
-        values = record.means([period.steps for period in periods], needed)["observed"]
+        groups = [period.steps for period in periods]
+    layers = record.means(groups, needed, tally=(tally := Tally(len(groups), record.size)))
+    values = layers.pop("observed")
+    if lacking := tally.lacking.sum():
+        log.warning(
+            "%s: %s values lack one of the `covariates`, and are not scored.", path, lacking
+        )
     seen = np.flatnonzero(np.isfinite(values).any(axis=0))
     if not len(seen):
         raise InputError(f"{path}: no `holdout` value lies in the region and period. Check both.")
-    return record.cut.places.points().take(seen), _in_map_units(values[:, seen], held, attrs)
+    truth = {f"truth_{key}": layer[:, seen] for key, layer in layers.items()}
+    truth["truth"] = _in_map_units(values[:, seen], held, attrs)
+    return record.cut.places.points().take(seen), truth
+
+
+def _held_covariate(source: Source, named: Named) -> Named:
+    if own := own_covariate(source, named.name, named.field.units, {}):
+        return Named(own, is_own=True)
+    if named.is_own and not is_gridded(named.field.places):
+        raise InputError(
+            f"{source.origin} has no {named.name}, which is one of the `covariates`. Add it for "
+            "the `holdout` values."
+        )
+    return Named(named.field, is_own=False)
 
 
 def _in_map_units(values: Floats, held: Field, attrs: Mapping[str, str]) -> Floats:

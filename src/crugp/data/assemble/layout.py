@@ -28,25 +28,27 @@ def place_coordinates(places: Grid | Points, prefix: str = "") -> xr.Dataset:
                 f"{prefix}lat": _complete(f"{prefix}point", places.lat, **_LAT),
             }
         )
+    axes = {f"{prefix}lat": (places.lat, _LAT, "Y"), f"{prefix}lon": (places.lon, _LON, "X")}
     return xr.Dataset(
         {
-            "lat_bnds": _complete(("lat", "bnds"), places.lat.bounds),
-            "lon_bnds": _complete(("lon", "bnds"), places.lon.bounds),
+            f"{name}_bnds": _complete((name, "bnds"), axis.bounds)
+            for name, (axis, *_) in axes.items()
         },
         coords={
-            "lat": _complete("lat", places.lat.centres, **_LAT, axis="Y", bounds="lat_bnds"),
-            "lon": _complete("lon", places.lon.centres, **_LON, axis="X", bounds="lon_bnds"),
+            name: _complete(name, axis.centres, **attrs, axis=letter, bounds=f"{name}_bnds")
+            for name, (axis, attrs, letter) in axes.items()
         },
     )
 
 
-def places_of(layout: xr.Dataset) -> Grid | Points:
+def places_of(layout: xr.Dataset, prefix: str = "") -> Grid | Points:
     """The reverse of `place_coordinates`."""
-    if "lat_bnds" not in layout.variables:
-        return Points(layout["lon"].values, layout["lat"].values)
+    names = f"{prefix}lon", f"{prefix}lat"
+    if f"{prefix}lat_bnds" not in layout.variables:
+        return Points(layout[names[0]].values, layout[names[1]].values)
     lon, lat = (
         Axis(layout[name].values, layout[f"{name}_bnds"].values, np.arange(layout.sizes[name]))
-        for name in ("lon", "lat")
+        for name in names
     )
     return Grid(lon, lat)
 
@@ -88,6 +90,7 @@ def observation_dataset(
     places: Grid | Points,
     truth_points: Points | None,
     observed: dict[str, str],
+    covariates: Mapping[str, Mapping[str, Any]],
 ) -> xr.Dataset:
     """Lay out arrays of (period, place), lazy or not. Dates, if any, are for the caller to add."""
     result = place_coordinates(places)
@@ -95,8 +98,8 @@ def observation_dataset(
         result.update(place_coordinates(truth_points, prefix="truth_"))
     dims = ("time", "lat", "lon") if isinstance(places, Grid) else ("time", "point")
     for name, values in layers.items():
-        attrs = _layer_attributes(name, observed)
-        if name == "truth":
+        attrs = covariates.get(name.removeprefix("truth_")) or _layer_attributes(name, observed)
+        if name.startswith("truth"):
             result[name] = ("time", "truth_point"), values, attrs
         else:
             result[name] = dims, values.reshape(-1, *places.shape), attrs

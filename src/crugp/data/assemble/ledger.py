@@ -22,15 +22,17 @@ class Fate(IntEnum):
     USED = 0
     HELD_OUT = 1
     REPEATED = 2
-    NO_NORMAL = 3
-    TOO_FEW_STEPS = 4
-    NO_VALUE = 5
+    NO_COVARIATE = 3
+    NO_NORMAL = 4
+    TOO_FEW_STEPS = 5
+    NO_VALUE = 6
 
 
 _WORDS = {
     Fate.USED: "used",
     Fate.HELD_OUT: "held out by `thin`",
     Fate.REPEATED: "repeating another at the same place",
+    Fate.NO_COVARIATE: "without one of the `covariates`",
     Fate.NO_NORMAL: "without a `baseline`",
     Fate.TOO_FEW_STEPS: "with fewer steps than `min_fraction` asks",
     Fate.NO_VALUE: "without a value in the period",
@@ -56,7 +58,8 @@ class Ledger:
             self.means[fate] += np.count_nonzero(has_it := fates == fate)
             if fate != Fate.NO_VALUE:
                 self.values[fate] += tally.kept.sum(where=has_it)
-        self.values[Fate.NO_NORMAL] += tally.read.sum() - tally.kept.sum()
+        self.values[Fate.NO_NORMAL] += tally.read.sum() - tally.lacking.sum() - tally.kept.sum()
+        self.values[Fate.NO_COVARIATE] += tally.lacking.sum()
         self.empty_steps |= tally.empty_steps
         is_empty = (fates != Fate.USED).all(axis=1)
         self.empty_periods += [each for each, no in zip(periods, is_empty, strict=True) if no]
@@ -82,6 +85,11 @@ class Ledger:
             )
         elif lost and periods > 1:
             log.info("%s: %s means of a place have too few steps.", origin, f"{lost:,}")
+        if lacking := self.values[Fate.NO_COVARIATE]:
+            log.warning(
+                "%s: %s values lack one of the `covariates`, and are left out.",
+                *(origin, f"{lacking:,}"),
+            )
         if repeats := self.means[Fate.REPEATED]:
             log.warning(
                 "%s: %s values repeat another at the same place and time, and count once.",

@@ -1,15 +1,19 @@
 """The way from a field's steps to observations: periods, anomalies, thinning, cells."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from crugp.config.data import DataSettings
 from crugp.data import limits
 from crugp.data.assemble.combine import Layers, mean_over_places
+from crugp.data.assemble.correlated import ErrorMatrices
 from crugp.data.assemble.ledger import Fate, Ledger
 from crugp.data.assemble.record import Record, Tally
+from crugp.data.covariates import Named
 from crugp.data.field import Field
 from crugp.data.space import cells
 from crugp.data.space.places import Floats, Grid, Indices, Points, resolve_region
@@ -22,9 +26,13 @@ class Recipe:
     """Decides everything once; then `make` gives any periods, in any order or process."""
 
     def __init__(
-        self, field: Field, companions: Mapping[str, Field], settings: DataSettings
+        self,
+        field: Field,
+        companions: Mapping[str, Field],
+        covariates: Mapping[str, Named],
+        settings: DataSettings,
     ) -> None:
-        self.settings = settings
+        self.settings, self.covariates = settings, covariates
         region = resolve_region(settings.region) if settings.region else None
         grid = None
         if settings.grid and region:
@@ -32,6 +40,8 @@ class Recipe:
             grid = cells.cells_centred_in(region, settings.grid, "grid")
             region = grid.extent
         self.record = Record(field, companions, region, pad=not (settings.grid or settings.thin))
+        for key, named in covariates.items():
+            self.record.add_covariate(key, named, settings.min_fraction)
         self.plan = plan_periods(field, settings, self.record.has_data)
         self.normals = normals_by_step(self.record, self.plan, settings)
 
@@ -44,7 +54,7 @@ class Recipe:
             chosen = whole.points().take(self.stations)
             self.places = Points(chosen.lon, chosen.lat)
             self.truth_points = whole.points().take(self.held_out)
-            self.names.append("truth")
+            self.names += ["truth", *(f"truth_{key}" for key in covariates)]
         self.cell: Indices | None = None
         if settings.grid:
             self._plan_cells(grid or cells.cells_holding(whole.points(), settings.grid, "grid"))
@@ -61,6 +71,7 @@ class Recipe:
             ledger.add(periods, self._fates(periods, layers["observed"], is_repeat, tally), tally)
         if self.stations is not None:
             truth["truth"] = layers["observed"][:, self.held_out]
+            truth |= {f"truth_{key}": layers[key][:, self.held_out] for key in self.covariates}
             layers = {name: values[:, self.stations] for name, values in layers.items()}
         if self.cell is not None:
             layers = mean_over_places(layers, self.cell, self.weights, self.size("observed"))
@@ -73,7 +84,23 @@ class Recipe:
         return layers | truth
 
     def size(self, name: str) -> int:
-        return len(self.held_out) if name == "truth" else int(np.prod(self.places.shape))
+        return len(self.held_out) if name.startswith("truth") else math.prod(self.places.shape)
+
+    def error_covariance(self, errors: ErrorMatrices, period: Period) -> Floats:
+        """Among the places of the observations, with zeros for those that have no value."""
+        observed, size = self.period_means([period])["observed"], self.size("observed")
+        sources = np.arange(self.record.size) if self.stations is None else self.stations
+        into = np.arange(size) if self.cell is None else self.cell
+        is_used = (np.isfinite(observed) & ~self._repeats(observed))[0, sources] & (into >= 0)
+        if not is_used.any():
+            return np.zeros((size, size))
+        sources, into = sources[is_used], into[is_used]
+        seen = self.record.seen(period.steps, self.normals)[:, sources]
+        weights = np.ones(len(into)) if self.cell is None else self.weights[is_used]
+        shares = weights / np.bincount(into, weights)[into]
+        mean = csr_array((shares, (into, np.arange(len(into)))), (size, len(into)))
+        matrix = mean @ (mean @ errors.of_means(period.steps, sources, seen)).T
+        return matrix if self.cell is None else (matrix + matrix.T) / 2
 
     def period_means(self, periods: Sequence[Period], tally: Tally | None = None) -> Layers:
         groups = [period.steps for period in periods]
@@ -105,6 +132,13 @@ class Recipe:
                 f"`min_fraction` is {self.settings.min_fraction:g}. Lower it, or set `years` and "
                 "`months` to what the data cover."
             )
+        tally = Tally(1, record.size)
+        self.period_means([period], tally)
+        if tally.lacking.any():
+            return InputError(
+                f"{start}: none has all the `covariates`. Check that those cover the data's "
+                "places and dates."
+            )
         if self.normals is not None:
             return InputError(f"{start}: no place has data in the `baseline` too. Choose another.")
         return InputError(f"{start}: they all lie outside the `region`. Widen it.")
@@ -129,6 +163,7 @@ class Recipe:
         self, periods: Sequence[Period], observed: Floats, is_repeat: np.ndarray, tally: Tally
     ) -> np.ndarray:
         fates = np.full(observed.shape, Fate.NO_NORMAL, np.int8)
+        fates[tally.lacking > 0] = Fate.NO_COVARIATE
         fates[tally.read < np.array(self._needed(periods))[:, None]] = Fate.TOO_FEW_STEPS
         fates[tally.read == 0] = Fate.NO_VALUE
         fates[is_repeat] = Fate.REPEATED

@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from crugp.data.assemble.combine import Layers, mean_over_steps
+from crugp.data.covariates import Covariate, Months, Named, Sampled, months_by_step
 from crugp.data.field import Field
 from crugp.data.space.cut import Cut, cut_to
 from crugp.data.space.places import Floats, Grid, Indices, Region, same_places
@@ -33,10 +35,10 @@ class _Companion:
 
 
 class Tally:
-    """How many values each place has in each group of steps: as read, and with a normal."""
+    """Each place's values in each group of steps: as read, `lacking` a covariate, and kept."""
 
     def __init__(self, groups: int, size: int) -> None:
-        self.read, self.kept = np.zeros((2, groups, size), np.int32)
+        self.read, self.lacking, self.kept = np.zeros((3, groups, size), np.int32)
         self.empty_steps: set[int] = set()
 
 
@@ -47,15 +49,33 @@ class Record:
         self.field = field
         self.cut = cut_to(field, region, pad)
         self.size = len(self.cut.index)
-        self._companions = {
-            key: _Companion(other, self._matching_cut(other, region, pad), self._match_steps(other))
-            for key, other in companions.items()
-        }
+        self._region, self._pad = region, pad
+        self._companions = {key: self._companion(other) for key, other in companions.items()}
+        self._covariates: dict[str, _Companion | Sampled] = {}
         self.names = ["observed", *companions]
         self._warned: set[str] = set()
 
+    def add_covariate(
+        self, key: str, named: Named, min_fraction: float, undated: Months = ()
+    ) -> None:
+        """Values that lack it are left out. A field without dates is of the `undated` months."""
+        self.names.append(key)
+        if named.is_own:
+            with suppress(InputError):  # It may be listed by station, and the values by row.
+                self._covariates[key] = self._companion(named.field)
+                return
+        places = self.cut.places
+        months = months_by_step(self.field) if self.field.steps else [undated]
+        covariate = Covariate(named.field, places.extent, min_fraction)
+        self._covariates[key] = Sampled(covariate, places, months)
+
     def read(self, steps: Indices) -> Floats:
         return self.cut.read(self.field, steps)
+
+    def seen(self, steps: Indices, normals: Mapping[int, Floats] | None) -> np.ndarray:
+        """Which values count in a mean of these steps, as (step, place)."""
+        batches = self._batches([steps], normals, ["observed", *self._covariates], None)
+        return np.vstack([~np.isnan(layers["observed"]) for _, layers in batches])
 
     def has_data(self, step: int) -> bool:
         return not np.isnan(self.read(np.array([step]))).all()
@@ -86,16 +106,27 @@ class Record:
         for start in progress(range(0, len(all_steps), length), "Reading"):
             steps = all_steps[start : start + length]
             values = self.read(steps)
-            for row, step, group in zip(values, steps, group_of[start:], strict=False):
+            layers = {
+                key: self._covariates[key].read(steps) for key in names if key in self._covariates
+            }
+            for k, (row, step, group) in enumerate(
+                zip(values, steps, group_of[start:], strict=False)
+            ):
                 if tally:
                     tally.read[group] += ~np.isnan(row)
                 if normals is not None:
                     row -= normals[step]
+                for covariate in layers.values():
+                    if tally:
+                        tally.lacking[group] += ~np.isnan(row) & ~np.isfinite(covariate[k])
+                    row[~np.isfinite(covariate[k])] = np.nan
                 if tally:
                     tally.kept[group] += (seen := ~np.isnan(row))
                     if not seen.any():
                         tally.empty_steps.add(int(step))
-            layers = {key: self._read_companion(key, steps, values) for key in names[1:]}
+            for key in names[1:]:
+                if key in self._companions:
+                    layers[key] = self._read_companion(key, steps, values)
             yield group_of[start : start + length], {"observed": values, **layers}
 
     def _read_companion(self, key: str, steps: Indices, observed: Floats) -> Floats:
@@ -129,9 +160,9 @@ class Record:
             log.warning("%s is missing for %d observations. Using %s.", where, gaps.sum(), using)
         return np.where(gaps, stand_in[:, None], values)
 
-    def _matching_cut(self, other: Field, region: Region | None, pad: bool) -> Cut:
+    def _companion(self, other: Field) -> _Companion:
         places = self.cut.places
-        cut = cut_to(other, region, pad)
+        cut = cut_to(other, self._region, self._pad)
         if isinstance(places, Grid) and not same_places(cut.places, places):
             (west, east), (south, north) = places.lon.centres[[0, -1]], places.lat.centres[[0, -1]]
             cut = cut_to(other, (west, east, south, north))
@@ -140,24 +171,26 @@ class Record:
                 f"{other.origin}: {other.name} is not at the same places as {self.field.name} in "
                 f"{self.field.origin}. Put both on one grid, or in one table."
             )
-        return cut
+        return _Companion(other, cut, matching_steps(self.field, other))
 
-    def _match_steps(self, other: Field) -> Indices:
-        mine, theirs = self.field.steps, other.steps
-        if theirs is None or (mine is None and len(theirs) == 1):
-            return np.zeros(len(mine) if mine else 1, np.intp)
-        if mine is None or (
-            mine.months_per_step != theirs.months_per_step and mine.interval and theirs.interval
-        ):
-            raise InputError(
-                f"{other.origin}: {other.name} has other time steps than {self.field.name} in "
-                f"{self.field.origin}. Give it the same steps, or no time at all."
-            )
-        if months := max(mine.months_per_step, theirs.months_per_step):
-            keys = [steps.months // (12 if months == 12 else 1) for steps in (mine, theirs)]
-        elif min(mine.interval, theirs.interval) > 0.99:
-            keys = [np.floor(steps.middles).astype(np.intp) for steps in (mine, theirs)]
-        else:
-            keys = [np.round(steps.middles * 86400).astype(np.intp) for steps in (mine, theirs)]
-        position = {key: step for step, key in enumerate(keys[1].tolist())}
-        return np.array([position.get(key, -1) for key in keys[0].tolist()])
+
+def matching_steps(field: Field, other: Field) -> Indices:
+    """The step of the `other` for each of the field's, or -1."""
+    mine, theirs = field.steps, other.steps
+    if theirs is None or (mine is None and len(theirs) == 1):
+        return np.zeros(len(mine) if mine else 1, np.intp)
+    if mine is None or (
+        mine.months_per_step != theirs.months_per_step and mine.interval and theirs.interval
+    ):
+        raise InputError(
+            f"{other.origin}: {other.name} has other time steps than {field.name} in "
+            f"{field.origin}. Give it the same steps, or no time at all."
+        )
+    if months := max(mine.months_per_step, theirs.months_per_step):
+        keys = [steps.months // (12 if months == 12 else 1) for steps in (mine, theirs)]
+    elif min(mine.interval, theirs.interval) > 0.99:
+        keys = [np.floor(steps.middles).astype(np.intp) for steps in (mine, theirs)]
+    else:
+        keys = [np.round(steps.middles * 86400).astype(np.intp) for steps in (mine, theirs)]
+    position = {key: step for step, key in enumerate(keys[1].tolist())}
+    return np.array([position.get(key, -1) for key in keys[0].tolist()])

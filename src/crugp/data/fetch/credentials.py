@@ -50,6 +50,8 @@ def hide_credentials(settings: Any) -> Any:
     """Mask each URL in some nested settings, and remember it for `revealed`."""
     if isinstance(settings, dict):
         return {key: hide_credentials(value) for key, value in settings.items()}
+    if type(settings) in (list, tuple):
+        return type(settings)(map(hide_credentials, settings))
     if not isinstance(settings, str) or (public := masked(settings)) == settings:
         return settings
     os.environ[_VAULT] = json.dumps(_hidden() | {public: settings})

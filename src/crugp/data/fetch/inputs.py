@@ -1,5 +1,6 @@
 """The local files that an analysis reads, found without opening any."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,18 +10,16 @@ from crugp.config.spellings import DOMAINS
 from crugp.data.fetch.download import copy_of, is_remote, local_files
 from crugp.errors import InputError
 
-_COMPANIONS = ("counts", "observation_error", "location_variance")
-_BESIDE_SOURCE = (*_COMPANIONS, "holdout")
+_COMPANIONS = ("counts", "observation_error", "location_variance", "error_covariance")
 
 
 def remote_sources(settings: DataSettings) -> list[str]:
     """The catalogue names and URLs that preparing downloads."""
     sources = [str(settings.source)]
-    for key in _COMPANIONS:
-        if isinstance(spec := getattr(settings, key), str):
-            file, _, name = spec.rpartition(":")
-            # A bare name is a variable, even if the catalogue has it too.
-            sources.append(spec if "/" in name else file)
+    for spec in _companions(settings):
+        file, _, name = spec.rpartition(":")
+        # A bare name is a variable, even if the catalogue has it too.
+        sources.append(spec if "/" in name else file)
     return list(dict.fromkeys(filter(is_remote, sources + _domain_file(settings))))
 
 
@@ -37,13 +36,7 @@ def source_files(settings: DataSettings, *, remote: bool = True) -> list[Path]:
     source = str(settings.source)
     files = [] if is_remote(source) else local_files(source)
     files += [copy_of(source) for source in remote_sources(settings) if remote]
-    for key in _BESIDE_SOURCE:
-        if isinstance(spec := getattr(settings, key), str):
-            # It may be `name`, `file` or `file:name`; what is wrong with it is the reader's to say.
-            for path in filter(None, (spec, spec.rpartition(":")[0])):
-                with suppress(InputError):
-                    files += local_files(path) if Path(path).suffix else []
-    return files
+    return files + _files_named([*_companions(settings), settings.holdout or ""])
 
 
 def split_variable(spec: str) -> tuple[str, str | None]:
@@ -61,11 +54,26 @@ def learning_source(settings: ModelSettings) -> DataSettings | None:
 
 
 def target_files(settings: DataSettings) -> list[Path]:
-    """What only predicting reads."""
+    """What predicting reads."""
     files = local_files(settings.target) if isinstance(settings.target, str) else []
     for path in _domain_file(settings):
         if not is_remote(path):
             files += local_files(path)
+    return files + _files_named(settings.covariates)
+
+
+def _companions(settings: DataSettings) -> list[str]:
+    specs = [getattr(settings, key) for key in _COMPANIONS]
+    return [spec for spec in specs if isinstance(spec, str)] + list(settings.covariates)
+
+
+def _files_named(specs: Iterable[str]) -> list[Path]:
+    """Each may be `name`, `file` or `file:name`; what is wrong with it is the reader's to say."""
+    files: list[Path] = []
+    for spec in specs:
+        for path in filter(None, (spec, spec.rpartition(":")[0])):
+            with suppress(InputError):
+                files += local_files(path) if Path(path).suffix or "/" in path else []
     return files
 
 

@@ -46,7 +46,7 @@ def main_field(source: Source, settings: DataSettings) -> Field:
     entry = CATALOGUE.get((settings.source or "").lower())
     if not wanted and entry and entry.variable in source.variables():
         wanted = entry.variable
-    specs = [getattr(settings, key) for key in COMPANIONS]
+    specs = [getattr(settings, key) for key in COMPANIONS] + list(settings.covariates)
     taken = [find_variable(source, spec) for spec in specs if isinstance(spec, str)]
     return source.field(choose_variable(source, wanted, "`variable`", taken), settings.select)
 
@@ -55,7 +55,7 @@ def named_field(source: Source, key: str, spec: str, settings: DataSettings) -> 
     """`spec` is `name`, `file` or `file:name`, and `key` the setting that gave it."""
     if names_file(source, spec):
         return file_field(key, spec, settings)
-    return _loosely_selected(source, choose_variable(source, spec, f"`{key}`"), settings.select)
+    return loosely_selected(source, choose_variable(source, spec, f"`{key}`"), settings.select)
 
 
 def names_file(source: Source, spec: str) -> bool:
@@ -68,16 +68,16 @@ def file_field(key: str, spec: str, settings: DataSettings) -> Field:
     path, name = split_variable(spec)
     source = open_source(path, settings)
     chosen = choose_variable(source, name, f"`{key}` ({source.origin}:NAME)")
-    return _loosely_selected(source, chosen, settings.select)
+    return loosely_selected(source, chosen, settings.select)
 
 
-def _loosely_selected(source: Source, name: str, select: Selection) -> Field:
+def loosely_selected(source: Source, name: str, select: Selection) -> Field:
     """An error field often lacks the members or levels of the field that it describes."""
     try:
         return source.field(name, select)
     except UnknownDimensionError as error:
         rest = {key: value for key, value in select.items() if key != error.key}
-        return _loosely_selected(source, name, rest)
+        return loosely_selected(source, name, rest)
 
 
 def _as_counts(counts: Field, main: Field) -> Field:

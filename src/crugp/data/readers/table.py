@@ -144,6 +144,10 @@ class TableSource:
             is_anomaly="anom" in name.lower(),
         )
 
+    def column(self, name: str) -> tuple[Floats, str]:
+        """Its values in the order of the rows, and its units."""
+        return self._values(self.cells[name]), tidy_units(self.units[name])
+
     def named(self, role: str | None) -> list[str]:
         return [name for name, own in self.roles.items() if own == role]
 

@@ -1,5 +1,6 @@
 """A field of any layout as a surface, which has a value wherever it is asked for one."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,9 +86,12 @@ Surface = Raster | Scatter
 
 
 class SurfaceReader:
-    """Reads steps of a field. Of a large grid, it reads only what lies in and round `region`."""
+    """Reads steps of a field. Of a large grid, it reads only what lies in and round `region`.
 
-    def __init__(self, field: Field, region: Region) -> None:
+    A table whose rows are a grid's cells is that grid, unless it is to be taken `as_listed`.
+    """
+
+    def __init__(self, field: Field, region: Region, *, as_listed: bool = False) -> None:
         self.field, places = field, field.places
         self.window: Window = tuple(slice(0, size) for size in places.shape)
         self.layout: Nearest | tuple[Grid, Indices]
@@ -103,7 +107,8 @@ class SurfaceReader:
             index = (lat.index[:, None] - rows.start) * width + lon.index - columns.start
             self.layout = Grid(lon, lat), index
         else:
-            self.layout = _lattice(places) or Nearest(places, field.origin)
+            self.layout = (not as_listed and _lattice(places)) or Nearest(places, field.origin)
+        self.size = math.prod(span.stop - span.start for span in self.window)
 
     def read(self, step: int) -> Floats:
         return self.field.read(np.array([step]), self.window).ravel()
@@ -114,6 +119,10 @@ class SurfaceReader:
             return Scatter(self.layout, values)
         grid, index = self.layout
         return Raster(grid, _taken(values, index).reshape(grid.shape))
+
+
+def is_gridded(places: Grid | Points) -> bool:
+    return isinstance(places, Grid) or bool(places.cell_size or _lattice(places))
 
 
 def sample(surface: Surface, places: Grid | Points) -> Floats:

@@ -1,0 +1,91 @@
+"""What observations hold besides values at their places: covariates' grids, error matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from crugp.data import limits, units
+from crugp.data.assemble.correlated import ErrorMatrices
+from crugp.data.assemble.layout import place_coordinates
+from crugp.data.assemble.quantity import DIFFERENCE
+from crugp.data.assemble.recipe import Recipe
+from crugp.data.covariates import Covariate, Named, Sampled
+from crugp.data.readers.error_matrices import matrix_field
+from crugp.data.space.places import Floats, Grid, Indices
+from crugp.data.space.surfaces import is_gridded
+from crugp.data.target_covariates import months_by_period
+
+_LOADED_VALUES = 30_000_000
+
+
+def covariate_attributes(named: Named) -> dict[str, Any]:
+    attrs = {
+        "long_name": named.name,
+        "units": named.field.units,
+        "read_from": "source" if named.is_own else "file",
+        "varies_with_time": np.int32(named.varies),
+    }
+    if units.involves_temperature(named.field.units):
+        attrs["units_metadata"] = DIFFERENCE if named.field.is_anomaly else "temperature: unknown"
+    return attrs
+
+
+def add_source_covariates(observations: xr.Dataset, recipe: Recipe) -> None:
+    """Keep a gridded source's own covariates in all its cells, for targets to take theirs from."""
+    places, settings = recipe.record.cut.places, recipe.settings
+    own = {key: named for key, named in recipe.covariates.items() if named.is_own}
+    if not (own and is_gridded(places)):
+        return
+    observations.update(place_coordinates(places, "source_"))
+    dims = ("source_lat", "source_lon") if isinstance(places, Grid) else ("source_point",)
+    months = months_by_period(observations, settings)
+    for key, named in own.items():
+        covariate = Covariate(named.field, places.extent, settings.min_fraction, as_listed=True)
+        read = Sampled(covariate, places, months).read
+        attrs = observations[key].attrs | {"cell_size": places.cell_size}
+
+        def values(index: int, read: Callable[[Indices], Floats] = read) -> Floats:
+            return read(np.array([index])).reshape(places.shape)
+
+        if covariate.is_dated:
+            stack = _stacked(values, len(months), places.shape)
+            observations[f"source_{key}"] = ("time", *dims), stack, attrs
+        else:
+            observations[f"source_{key}"] = dims, values(0), attrs
+
+
+def add_error_covariance(observations: xr.Dataset, recipe: Recipe, kept: Indices | None) -> None:
+    """Among the places of a flattened field, which are the recipe's, or those `kept` of them."""
+    field, periods = recipe.record.field, recipe.plan.periods
+    size = recipe.size("observed")
+    what = f"{field.origin}: places with an `error_covariance`"
+    limits.check(size, limits.CORRELATED_PLACES, what, "Set a smaller `region`.")
+    matrices = matrix_field(str(recipe.settings.error_covariance), field)
+    errors = ErrorMatrices(matrices, recipe.record, periods)
+
+    def matrix(index: int) -> Floats:
+        whole = recipe.error_covariance(errors, periods[index])
+        return whole if kept is None else whole[np.ix_(kept, kept)]
+
+    stack = _stacked(matrix, len(periods), (size if kept is None else len(kept),) * 2)
+    if not isinstance(stack, np.ndarray):
+        matrix(0)  # A fault that every step has is found before the work.
+    squared = "1" if field.units == "1" else units.square_of(field.units)
+    attrs = {"long_name": "covariance of the errors at two places", "units": squared}
+    if units.involves_temperature(field.units):
+        attrs["units_metadata"] = DIFFERENCE
+    observations["error_covariance"] = ("time", "error_row", "error_column"), stack, attrs
+    observations.encoding["unlimited_dims"] = {"time"}
+
+
+def _stacked(make: Callable[[int], Floats], count: int, shape: tuple[int, ...]) -> Any:
+    """Each period's array, lazily if they are large."""
+    if count == 1 or count * np.prod(shape) <= _LOADED_VALUES:
+        return np.stack([make(index) for index in range(count)])
+    import dask
+    import dask.array
+
+    parts = (dask.delayed(make, pure=False)(index) for index in range(count))
+    return dask.array.stack([dask.array.from_delayed(part, shape, float) for part in parts])
