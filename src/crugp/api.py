@@ -3,16 +3,19 @@
 import os
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis import stages, tables
-from crugp.analysis.areas import areas_of
+from crugp.analysis import annual, stages, tables
+from crugp.analysis.areas import Area, areas_of
+from crugp.analysis.hindcast import run_hindcast
 from crugp.analysis.learn_record import IN_MEMORY
 from crugp.analysis.learn_stage import learn_covariance
+from crugp.analysis.persistence import Persistence, complete_years, estimate_persistence
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Runner
@@ -34,9 +37,14 @@ class Fit:
     """One method fitted to one field or a series. Make it with `crugp.fit`."""
 
     def __init__(
-        self, reconstruction: Reconstruction, runner: Runner, covariance: xr.Dataset | None
+        self,
+        reconstruction: Reconstruction,
+        runner: Runner,
+        covariance: xr.Dataset | None,
+        in_memory: tuple[Any, Any],
     ) -> None:
-        self._covariance = covariance
+        # A hindcast reads other years of the data, and of what was learned from.
+        self._covariance, self._in_memory = covariance, in_memory
         self._fitted, self._setup, self._runner = reconstruction, reconstruction.setup, runner
 
     def __repr__(self) -> str:
@@ -87,8 +95,7 @@ class Fit:
         (fitted, targets), blocks = self._request(target, settings), list[xr.Dataset]()
         with self._runner:
             fitted.predict(self._runner, (targets, blocks.extend))
-        whole = xr.concat(blocks, "time", data_vars="minimal", coords="minimal", compat="override")
-        return _decoded(whole.assign_attrs(blocks[-1].attrs))
+        return _joined(blocks)
 
     def area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Average the field over the region, the hemispheres and Arctic in it, and any `boxes`.
@@ -105,14 +112,59 @@ class Fit:
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper` by area and time, beside the data's plain mean.
         """
-        fitted, targets = self._request(target, settings)
-        setup = fitted.setup
-        if not (areas := areas_of(setup.observations, targets, setup.settings)):
-            raise InputError("Area means need a grid. Give `target` as a spacing in degrees.")
+        summaries, areas = self._average(target, settings)
+        return _by_area(tables.area_means(summaries, areas))
+
+    def annual_maps(self, target: Target = None, **settings: Any) -> xr.Dataset:
+        """Map the mean of each complete year of a monthly series.
+
+        Intervals and members allow for errors that persist from month to month.
+
+        Parameters
+        ----------
+        target, **settings
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower`, `upper` and any `members`, with one step a calendar year.
+            They are missing wherever a month is.
+
+        Raises
+        ------
+        InputError
+            If the fit is not monthly, or has no year with all twelve months.
+        """
+        (fitted, targets), years = self._request(target, settings), list[xr.Dataset]()
+        about = fitted.setup, self._persistence
         with self._runner:
-            means = tables.area_means([(setup, fitted.predict(self._runner, areas=areas))], areas)
-        means = means.swap_dims(area="area_name").rename(area_name="area")
-        return _decoded(means.squeeze("method", drop=True))
+            maps = targets, lambda blocks: years.extend(annual.annual_maps(blocks, *about))
+            fitted.predict(self._runner, maps)
+        return _joined(years)
+
+    def annual_area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
+        """Average a monthly series over each area and each complete year.
+
+        Intervals allow for errors that persist from month to month.
+
+        Parameters
+        ----------
+        target, **settings
+            As for `area_means`.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `area_means`, with one step a calendar year.
+
+        Raises
+        ------
+        InputError
+            If the fit is not monthly, or has no year with all twelve months.
+        """
+        persistence = {self._setup.method: self._persistence}
+        return _by_area(annual.annual_area_means(*self._average(target, settings), persistence))
 
     def scores(self) -> pd.DataFrame:
         """Cross-validate, and score against `holdout` or what `thin` left out.
@@ -122,9 +174,73 @@ class Fit:
         pandas.DataFrame
             A row for each scheme, with `n`, `rmse`, `crps`, `log_score` and `coverage`.
         """
+        return tables.score_tables(self._assessed)["scores"]
+
+    def zone_scores(self) -> pd.DataFrame:
+        """Split `scores` by latitude zone and season, and warn if a coverage is clearly off.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scheme, `zone` and `season`, each of which may be `all`. Beside the
+            scores are the `bias`, what chance leaves open of the coverage, and a `verdict`.
+        """
+        return tables.zone_tables(self._assessed)["zone_scores"]
+
+    def hindcast(self, years: Any = None) -> pd.DataFrame:
+        """Give some years of the record the gaps of earlier ones, and score what that hides.
+
+        All is prepared, learned and fitted afresh without the hidden values, whichever `years`
+        were fitted.
+
+        Parameters
+        ----------
+        years
+            Those to test and those whose coverage they get, as `"1981-1990:1881-1890"` or a pair
+            of ranges. Default: the fit's `hindcast`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `zone_scores`, with the RMSE and bias of each field's mean over its hidden values.
+
+        Raises
+        ------
+        InputError
+            If the years lie outside the record, or hide nothing.
+        """
+        given = {} if years is None else {"hindcast": years}
+        settings = checked(Analysis, dict(self._setup.settings) | given)
+        if not settings.hindcast:
+            raise InputError("Give the years of the hindcast, as `1981-1990:1881-1890`.")
         with self._runner:
-            summary = self._fitted.predict(self._runner, assess=True)
-        return tables.score_tables([(self._setup, summary)])["scores"]
+            found = run_hindcast(settings, self._runner, *self._in_memory)
+        return tables.hindcast_table(found, settings)
+
+    @cached_property
+    def _assessed(self) -> tables.Summaries:
+        with self._runner:
+            return [(self._setup, self._fitted.predict(self._runner, assess=True))]
+
+    @cached_property
+    def _persistence(self) -> Persistence:
+        if not len(complete_years(self._setup.observations)):
+            raise InputError(
+                "Annual means need every month from a January to its December. Fit with "
+                "`monthly=True` and `years` that are complete, and without `months`."
+            )
+        with self._runner:
+            return estimate_persistence(self._fitted, self._runner)
+
+    def _average(
+        self, target: Target, changes: dict[str, Any]
+    ) -> tuple[tables.Summaries, dict[str, Area]]:
+        fitted, targets = self._request(target, changes)
+        setup = fitted.setup
+        if not (areas := areas_of(setup.observations, targets, setup.settings)):
+            raise InputError("Area means need a grid. Give `target` as a spacing in degrees.")
+        with self._runner:
+            return [(setup, fitted.predict(self._runner, areas=areas))], areas
 
     def _request(self, target: Target, changes: dict[str, Any]) -> tuple[Reconstruction, Targets]:
         is_object = isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame)
@@ -190,7 +306,7 @@ def fit(
         observations = prepare(analysis, in_memory)
         covariance = learn_covariance(analysis, runner, in_memory, other)
         setup = stages.set_up(observations, analysis, analysis.chosen_methods[0], covariance)
-        return Fit(stages.reconstruct(setup, runner), runner, covariance)
+        return Fit(stages.reconstruct(setup, runner), runner, covariance, (in_memory, other))
 
 
 def interpolate(
@@ -211,6 +327,16 @@ def interpolate(
         What `crugp interpolate` writes.
     """
     return fit(data, method, **settings).predict(target)
+
+
+def _joined(blocks: list[xr.Dataset]) -> xr.Dataset:
+    whole = xr.concat(blocks, "time", data_vars="minimal", coords="minimal", compat="override")
+    return _decoded(whole.assign_attrs(blocks[-1].attrs))
+
+
+def _by_area(means: xr.Dataset) -> xr.Dataset:
+    means = means.swap_dims(area="area_name").rename(area_name="area")
+    return _decoded(means.squeeze("method", drop=True))
 
 
 def _decoded(dataset: xr.Dataset) -> xr.Dataset:

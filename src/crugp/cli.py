@@ -150,6 +150,8 @@ def _add_keys(parser: argparse.ArgumentParser, model: type[BaseModel]) -> None:
             extras = {"nargs": "+", "action": "extend", "metavar": "[FILE:]NAME"}
         elif key == "region":
             extras = {"nargs": "+", "metavar": "W,E,S,N"}
+        elif key == "hindcast":
+            extras = {"nargs": "+", "metavar": "TEST:COVERAGE"}
         group.add_argument(_flag(key), help=text, **extras)
 
 

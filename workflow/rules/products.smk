@@ -1,17 +1,77 @@
 # From the methods' files to tables, figures and the report.
 
 
+def hindcast_of(wildcards):
+    """Its settings, or nothing if none is asked for."""
+    analysis = analysis_of(wildcards)
+    return analysis.for_hindcast().model_dump_json() if analysis.hindcast else ""
+
+
+def hindcast_file(wildcards):
+    return [f"results/{wildcards.analysis}/work/hindcast.npz"] * bool(hindcast_of(wildcards))
+
+
+def persistences_of(wildcards):
+    analysis = analysis_of(wildcards)
+    if not analysis.monthly or len(analysis.months or range(12)) < 12:
+        return []
+    return for_each_method("results/{analysis}/work/{method}_persistence.npz")(wildcards)
+
+
+rule run_hindcast:
+    input:
+        learning_sources_of,
+    output:
+        "results/{analysis}/work/hindcast.npz",
+    log:
+        "results/{analysis}/logs/hindcast.log",
+    benchmark:
+        "results/{analysis}/logs/hindcast.tsv"
+    # A fault in its years is then found early.
+    priority: 1
+    threads: 1 if CONFIG.scheduler else 8
+    params:
+        settings=hindcast_of,
+        code=LEARNING_CODE + code_hash("text.py"),
+    script:
+        "../scripts/run_hindcast.py"
+
+
+rule average_years:
+    input:
+        field="results/{analysis}/{method}.nc",
+        fit=fit_of,
+    output:
+        # It also writes {method}_annual.nc, if the record has a complete year.
+        "results/{analysis}/work/{method}_persistence.npz",
+    log:
+        "results/{analysis}/logs/{method}_annual.log",
+    benchmark:
+        "results/{analysis}/logs/{method}_annual.tsv"
+    threads: series_threads
+    params:
+        settings=settings_for("predict"),
+        code=FITTING_CODE,
+    script:
+        "../scripts/average_years.py"
+
+
 rule compare_methods:
     input:
         observations="results/{analysis}/observations.nc",
         fields=for_each_method("results/{analysis}/{method}.nc"),
         summaries=for_each_method("results/{analysis}/work/{method}_summary.npz"),
+        persistences=persistences_of,
+        hindcast=hindcast_file,
     output:
         differences="results/{analysis}/differences.nc",
         parameters="results/{analysis}/parameters.csv",
         scores="results/{analysis}/scores.csv",
         calibration="results/{analysis}/calibration.csv",
         variogram="results/{analysis}/variogram.csv",
+        zone_scores="results/{analysis}/zone_scores.csv",
+        coverage_map="results/{analysis}/coverage_map.csv",
+        far_misses="results/{analysis}/far_misses.csv",
     log:
         "results/{analysis}/logs/compare.log",
     benchmark:
@@ -20,6 +80,7 @@ rule compare_methods:
     params:
         settings=settings_for("predict"),
         methods=methods_of,
+        hindcast=hindcast_of,
     script:
         "../scripts/compare_methods.py"
 
@@ -40,7 +101,7 @@ rule draw_figures:
         settings=settings_for("predict"),
         results=results_of,
         methods=methods_of,
-        code=code_hash("output/figures"),
+        code=code_hash("output/figures", "output/findings.py"),
     script:
         "../scripts/draw_figures.py"
 
@@ -59,6 +120,6 @@ rule write_report:
         settings=settings_for("predict"),
         results=results_of,
         methods=methods_of,
-        code=code_hash("output/report.py", "output/report.html.j2"),
+        code=code_hash("output/report.py", "output/report.html.j2", "output/findings.py"),
     script:
         "../scripts/write_report.py"

@@ -4,58 +4,77 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from crugp.analysis.runner import Arrays
+from crugp.analysis.runner import Arrays, stack
 from crugp.analysis.step_predictor import StepPredictor
+from crugp.analysis.tallies import Bins, Marked, no_tally, tally
+from crugp.inference.problem import Observations
 from crugp.inference.transforms import Transform
 from crugp.inference.validation import Errors, variogram
-from crugp.model.geometry import Array, norm
+from crugp.model.geometry import Array
 
 SCHEMES = ("leave-one-out", "blocks", "held-out")
 NOMINAL = np.append(np.arange(1, 20) / 20, 0.99)
-_BINS = 20
 _FEWEST_TO_LEAVE_OUT = 5
 
 
-def variogram_edges(embedded: Array) -> Array:
-    """Distance bins out to about half the data's extent, narrower where the model matters most."""
-    reach = 1.5 * np.sqrt(np.mean(norm(embedded - embedded.mean(0)) ** 2)) + 1e-9
-    return reach * np.linspace(0, 1, _BINS + 1) ** 1.5
+def no_evidence(bins: Bins) -> Arrays:
+    return stack([no_tally(bins)] * len(SCHEMES)) | {
+        "scores": np.zeros((len(SCHEMES), 5 + len(NOMINAL))),
+        "variogram": np.zeros((4, len(bins.distances) - 1)),
+    }
 
 
-def no_evidence() -> Arrays:
-    return {"scores": np.zeros((len(SCHEMES), 5 + len(NOMINAL))), "variogram": np.zeros((4, _BINS))}
-
-
-def gather_evidence(predictor: StepPredictor, edges: Array) -> Arrays:
-    evidence, data, truth = no_evidence(), predictor.step.data, predictor.step.truth
+def gather_evidence(predictor: StepPredictor, bins: Bins) -> Arrays:
+    evidence, data, truth = no_evidence(bins), predictor.step.data, predictor.step.truth
+    marked = {}
     if len(data) >= _FEWEST_TO_LEAVE_OUT:
         for row, errors in enumerate(predictor.cross_validate()):
             half = ndtri((1 + predictor.settings.level) / 2) * errors.sd
             ends = data.values - errors.error - half, data.values - errors.error + half
-            evidence["scores"][row] = _sums(data.values, errors, ends, predictor.transform)
+            marked[row] = _mark(data, errors, ends, predictor.transform)
     if truth is not None:
-        held = predictor.gaussian(truth.sites, latent=False)
-        errors = Errors(truth.values - held.estimate, held.sd)
-        ends = held.lower, held.upper
-        evidence["scores"][2] = _sums(truth.values, errors, ends, predictor.transform)
-    evidence["variogram"] = variogram(predictor.model, data, predictor.parameter_draws, edges)
+        marked[2] = mark_readings(predictor, truth)
+    for row, values in marked.items():
+        scores = np.column_stack([values.scores, values.inside, values.inside_nominal])
+        evidence["scores"][row] = np.append(len(scores), scores.sum(0))
+        for name, sums in tally(values, bins).items():
+            evidence[name][row] = sums
+    draws = predictor.parameter_draws
+    evidence["variogram"] = variogram(predictor.model, data, draws, bins.distances)
     return evidence
 
 
-def _sums(
-    values: Array, errors: Errors, ends: tuple[Array, Array], transform: Transform | None
-) -> Array:
-    """Of the count, each score, the values between `ends` and those in each `NOMINAL` interval."""
-    mean, halves = values - errors.error, np.outer(ndtri((1 + NOMINAL) / 2), errors.sd)
+def mark_readings(predictor: StepPredictor, unseen: Observations) -> Marked:
+    """Score values that the fit has not seen, each as a new reading of its own kind."""
+    found, known = predictor.gaussian(unseen.sites, latent=False), unseen.error_variance
+    if unseen.error_covariance is not None:
+        known = known + unseen.error_covariance.diagonal()
+    sd = np.sqrt(found.sd**2 + known)
+    added = ndtri((1 + predictor.settings.level) / 2) ** 2 * known
+    below, above = (np.sqrt((end - found.estimate) ** 2 + added) for end in found[2:4])
+    ends = found.estimate - below, found.estimate + above
+    return _mark(unseen, Errors(unseen.values - found.estimate, sd), ends, predictor.transform)
+
+
+def _mark(
+    data: Observations, errors: Errors, ends: tuple[Array, Array], transform: Transform | None
+) -> Marked:
+    values, mean = data.values, data.values - errors.error
+    halves = np.outer(ndtri((1 + NOMINAL) / 2), errors.sd)
     lower, upper = np.vstack([ends[0], mean - halves]), np.vstack([ends[1], mean + halves])
     scores = errors.scores()
+    estimate: Array = mean
     if transform:
-        scores = transform.scores(values, errors)
+        scores, estimate = transform.scores(values, errors), transform.back(mean, errors.sd**2)
         lower, upper, values = map(transform.back, (lower, upper, values))
-    inside = (lower <= values) & (values <= upper)
-    terms = np.column_stack([np.ones(len(values)), *scores.values(), inside.T])
+    inside, table = (lower <= values) & (values <= upper), np.column_stack([*scores.values()])
+    half = inside[1 + NOMINAL.tolist().index(0.5)]
+    marked = Marked(
+        data.sites.points, values, estimate, *errors, table, inside[0], half, inside[1:].T
+    )
     # A value that alone fixes the trend cannot be predicted without itself.
-    return terms[np.isfinite(terms).all(1)].sum(0)
+    kept = np.isfinite(table).all(1)
+    return Marked._make(column[kept] for column in marked)
 
 
 def skill_tables(summaries: dict[str, Arrays]) -> dict[str, pd.DataFrame]:

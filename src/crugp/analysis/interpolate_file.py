@@ -4,10 +4,12 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from crugp.analysis import stages, tables
+from crugp.analysis import annual, stages, tables
 from crugp.analysis.areas import areas_of
+from crugp.analysis.hindcast import run_hindcast
 from crugp.analysis.learn_stage import is_saved, learn_covariance
 from crugp.analysis.map_targets import MapTargets
+from crugp.analysis.persistence import complete_years, estimate_persistence
 from crugp.analysis.runner import Runner, blocks_folder
 from crugp.analysis.steps import labels_of
 from crugp.config.analysis import Analysis
@@ -34,7 +36,7 @@ def interpolate_file(
     scheduler: str | None,
 ) -> None:
     """Write the method's file, and perhaps a `figure` and a `folder` of tables."""
-    if settings.boxes and not folder:
+    if (settings.boxes or settings.hindcast) and not folder:
         folder = output.with_name(f"{output.stem}_tables")
     _check_outputs(settings, output, figure, folder)
     observations = prepare(settings)
@@ -47,18 +49,25 @@ def interpolate_file(
         Runner(cores, scheduler, blocks_folder(output)) as runner,
         exports.netcdf_behind(output) as netcdf,
     ):
+        hindcast = run_hindcast(settings, runner) if settings.hindcast else None
         covariance = learn_covariance(settings, runner)
         setup = stages.set_up(observations, settings, settings.chosen_methods[0], covariance)
         if covariance is not None and not is_saved(settings):
             write_covariance(path := _covariance_beside(output), covariance)
             log.info("wrote %s; give it as `learn_from` to use it again", path)
         maps = targets, partial(write_netcdf, netcdf)
-        summary = stages.reconstruct(setup, runner).predict(runner, maps, areas, assess=assess)
+        fitted, persistences = stages.reconstruct(setup, runner), {}
+        summary = fitted.predict(runner, maps, areas, assess=assess)
         exports.export(netcdf, output, labels_of(observations))
         if folder:
-            tables.write_tables(folder, [(setup, summary)], areas)
+            tables.write_tables(folder, [(setup, summary)], areas, hindcast)
+            if len(complete_years(observations)):
+                persistences[setup.method] = estimate_persistence(fitted, runner)
+                annual.write_annual_maps(folder, netcdf, setup, persistences[setup.method])
+            annual.write_annual_tables(folder, [(setup, summary)], areas, persistences)
         elif assess:
             tables.log_held_out(tables.score_tables([(setup, summary)])["scores"])
+            tables.zone_tables([(setup, summary)])  # It logs what is amiss.
         if figure:
             from crugp.output.figures.draw import draw_map
 

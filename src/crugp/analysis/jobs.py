@@ -9,10 +9,12 @@ from typing import Any
 
 import xarray as xr
 
-from crugp.analysis import archive, stages, tables
+from crugp.analysis import annual, archive, stages, tables
 from crugp.analysis.areas import areas_of
 from crugp.analysis.fit_stage import fit_steps
+from crugp.analysis.hindcast import run_hindcast
 from crugp.analysis.learn_stage import learn_covariance
+from crugp.analysis.persistence import complete_years, estimate_persistence
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Runner, blocks_folder
@@ -110,13 +112,41 @@ def collect(
         _reconstruction(setup, fits, chains).posterior().to_netcdf(scratch)
 
 
-def compare(settings: Analysis, folder: Path, summaries: dict[str, Path]) -> None:
+def hindcast(settings: Analysis, output: Path, runner: Runner) -> None:
+    with runner:
+        _save(output, [(_ITEM, run_hindcast(settings, runner))], settings.model_dump_json())
+
+
+def average_years(
+    settings: Analysis, method: str, folder: Path, fits: Path, output: Path, runner: Runner
+) -> None:
+    """Write the annual maps of the method's file in `folder`, and save the errors' persistence."""
+    check_results(settings, folder, [f"{method}.nc"])
+    with _open_observations(folder / "observations.nc", settings) as data, runner:
+        setup, found = _set_up(folder, data, settings, method), None
+        if len(complete_years(data)):
+            found = estimate_persistence(_reconstruction(setup, fits, ()), runner)
+            annual.write_annual_maps(folder, folder / f"{method}.nc", setup, found)
+        _save(output, [(_ITEM, found)], _stamp(setup, "predict"))
+
+
+def compare(
+    settings: Analysis,
+    folder: Path,
+    summaries: dict[str, Path],
+    persistences: Sequence[Path] = (),
+    hindcast: tuple[Path, str] | None = None,
+) -> None:
+    """`persistences` are in the order of `summaries`. `hindcast` is a file and its settings."""
     check_results(settings, folder, (f"{method}.nc" for method in summaries))
     with _open_observations(folder / "observations.nc", settings) as data:
         setups = (_set_up(folder, data, settings, method) for method in summaries)
         found = [(s, _load(summaries[s.method], _stamp(s, "predict"))) for s in setups]
-        targets = targets_of(settings, data, advise=False)
-        tables.write_tables(folder, found, areas_of(data, targets, settings))
+        areas = areas_of(data, targets_of(settings, data, advise=False), settings)
+        tables.write_tables(folder, found, areas, _load(*hindcast) if hindcast else None)
+        saved = zip((setup for setup, _ in found), persistences, strict=False)
+        lasting = {s.method: p for s, path in saved if (p := _load(path, _stamp(s, "predict")))}
+        annual.write_annual_tables(folder, found, areas, lasting)
     results = {method: open_result(folder / f"{method}.nc") for method in summaries}
     blocks = zip(*(in_blocks(result, like="estimate") for result in results.values()), strict=True)
     write_netcdf(

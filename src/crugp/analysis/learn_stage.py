@@ -43,20 +43,27 @@ def learn_covariance(
     """
     if settings.covariance != "learned":
         return None
-    if (saved := _saved(settings, other)) is not None:
+    if (saved := saved_covariance(settings, other)) is not None:
         return saved
     return learn_from_record(learn_record.whole_record(settings, data), settings, runner, other)
 
 
 def learn_from_record(
-    record: xr.Dataset, settings: Analysis, runner: Runner, other: Data | None = None
+    record: xr.Dataset,
+    settings: Analysis,
+    runner: Runner,
+    other: Data | None = None,
+    hidden: range = range(0),
 ) -> xr.Dataset:
-    """Learn for a `whole_record`, of which some values may have been hidden."""
+    """Learn for a `whole_record`, of which some values may have been hidden in the `hidden` years.
+
+    Another dataset knows the weather of those years, so it is learned from without them.
+    """
     with threadpool_limits(1):
         if settings.learn_from is None:
             learned = _learn(_chosen_years(record, settings), settings, runner)
         else:
-            learned = _learn_elsewhere(record, settings, runner, other)
+            learned = _learn_elsewhere(record, settings, runner, other, hidden)
     weight, taper, _ = learned.shrinkage
     log.info("learned with a weight of %g on the record, tapered at %.0f km", weight, taper)
     attrs = provenance(record, settings, STAGE_KEYS["learn"]) | {
@@ -73,7 +80,7 @@ def is_saved(settings: Analysis) -> bool:
     return bool(settings.learn_from) and learned_file.is_covariance(Path(str(settings.learn_from)))
 
 
-def _saved(settings: Analysis, other: Data | None) -> xr.Dataset | None:
+def saved_covariance(settings: Analysis, other: Data | None) -> xr.Dataset | None:
     """The covariance that `learn_from` names or `other` is, if it is one."""
     name = str(settings.learn_from)
     given = Path(name) if other is None else other
@@ -113,9 +120,11 @@ def suited(covariance: xr.Dataset, observations: xr.Dataset, settings: Analysis)
 
 
 def _learn_elsewhere(
-    record: xr.Dataset, settings: Analysis, runner: Runner, other: Data | None
+    record: xr.Dataset, settings: Analysis, runner: Runner, other: Data | None, hidden: range
 ) -> Learned:
     source, reading = learn_record.other_record(settings, record, other)
+    if hidden and "year" in source.variables:
+        source["observed"] = source["observed"].where(~source["year"].isin(hidden))
     units = (each["observed"].attrs["units"] for each in (source, record))
     _check_units(next(units), next(units), source.attrs["source"])
     learned = _learn(source, reading, runner, as_anomalies=bool(record.attrs["is_anomaly"]))

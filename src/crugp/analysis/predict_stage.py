@@ -17,12 +17,12 @@ from crugp.analysis.runner import Arrays, Runner, concatenate, stack
 from crugp.analysis.sample_stage import sampled_model
 from crugp.analysis.setup import Setup
 from crugp.analysis.step_predictor import StepPredictor
-from crugp.analysis.steps import Status, Step, labels_of, points_of
+from crugp.analysis.steps import Status, Step, labels_of
+from crugp.analysis.tallies import Bins, compact
 from crugp.data.targets import Targets
 from crugp.errors import InputError
 from crugp.inference.hmc.posterior import Chain
 from crugp.inference.mixtures import Prediction
-from crugp.model.geometry import Array, Sphere
 from crugp.output.datasets import method_dataset, parameter_units
 from crugp.output.draws import posterior_tree
 from crugp.progress import progress
@@ -39,11 +39,11 @@ Sink = Callable[[Iterator[xr.Dataset]], None]
 
 @dataclass(frozen=True)
 class _Request:
-    """What to make of each step. Skill is assessed if there are `edges` for a variogram."""
+    """What to make of each step. Skill is assessed if there are `bins` to sum it in."""
 
     targets: MapTargets | None
     areas: list[Pieces]
-    edges: Array | None
+    bins: Bins | None
 
 
 @dataclass(frozen=True)
@@ -64,16 +64,13 @@ class Reconstruction:
     ) -> Arrays:
         """Send any `maps` of those targets to their sink, and return a summary, one row a step."""
         setup, summaries = self.setup, list[Arrays]()
-        places = Sphere().embed(points_of(setup.observations))
-        areas, edges = areas or {}, evidence.variogram_edges(places) if assess else None
+        areas, bins = areas or {}, Bins.of(setup.observations) if assess else None
         needs_points = any(fit.is_vecchia for fit in self.fits)
         used = [area.targets for area in areas.values()] + ([maps[0]] if maps else [])
 
         def request(step: int) -> _Request:
             targets = MapTargets.of(maps[0], setup.settings, step) if maps else None
-            return _Request(
-                targets, [a.for_step(step, needs_points) for a in areas.values()], edges
-            )
+            return _Request(targets, [a.for_step(step, needs_points) for a in areas.values()], bins)
 
         blocks = self._blocks(request, runner, varies=any(each.varies for each in used))
 
@@ -97,7 +94,7 @@ class Reconstruction:
 
     def describe(self) -> Arrays:
         """The parameters and diagnostics of every step."""
-        return stack([self._predictor(step).summary() for step in self.setup.steps()])
+        return stack([self.predictor(step).summary() for step in self.setup.steps()])
 
     def posterior(self) -> xr.DataTree:
         setup, sampled = self.setup, [fit.status == Status.FINE for fit in self.fits]
@@ -116,7 +113,7 @@ class Reconstruction:
         setup, request = self.setup, request_at(0)
         length = _VALUES_A_BLOCK // (len(request.targets or [0]) * (5 + setup.settings.members))
         length = 1 if setup.is_sampled or varies else int(np.clip(length, 1, _STEPS_A_BLOCK))
-        predictors, total = map(self._predictor, setup.steps()), -(-len(setup) // length)
+        predictors, total = map(self.predictor, setup.steps()), -(-len(setup) // length)
         tasks = (
             (request_at(block[0].step.index) if varies else request, block)
             for block in batches(predictors, length)
@@ -125,7 +122,7 @@ class Reconstruction:
             runner.map(_predict_each, tasks, total), f"predict {setup.method}", total
         )
 
-    def _predictor(self, step: Step) -> StepPredictor:
+    def predictor(self, step: Step) -> StepPredictor:
         fit, model = self.fits[step.index], sampled_model(self.setup, self.fits, step.index)
         chains = () if fit.status else self.chains_at(step.index)
         return StepPredictor(step, model, fit, self.setup.settings, chains)
@@ -171,7 +168,7 @@ def _predict_each(request: _Request, block: list[StepPredictor]) -> Arrays:
             cause = str(error) if isinstance(error, InputError) else _SINGULAR
             found = {"status": np.array(int(Status.FIT_FAILED)), "warning": np.array(cause)}
         rows.append(_blank(request, predictor.settings.members) | predictor.summary() | found)
-    return stack(rows)
+    return compact(stack(rows))
 
 
 def _blank(request: _Request, members: int) -> Arrays:
@@ -182,7 +179,7 @@ def _blank(request: _Request, members: int) -> Arrays:
         row["negative"] = np.zeros(3)
         if members:
             row["members"] = np.broadcast_to(np.float32(np.nan), (members, size))
-    return row | (evidence.no_evidence() if request.edges is not None else {})
+    return row | (evidence.no_evidence(request.bins) if request.bins is not None else {})
 
 
 def _predict(request: _Request, predictor: StepPredictor) -> Arrays:
@@ -190,8 +187,8 @@ def _predict(request: _Request, predictor: StepPredictor) -> Arrays:
     row = _map(targets, predictor) if targets and len(targets.sites) else {}
     if request.areas:
         row["area_means"] = np.transpose([predictor.area_mean(area) for area in request.areas])
-    if request.edges is not None:
-        row |= evidence.gather_evidence(predictor, request.edges)
+    if request.bins is not None:
+        row |= evidence.gather_evidence(predictor, request.bins)
     return row
 
 

@@ -18,7 +18,7 @@ def provenance(
     observations: xr.Dataset, settings: Analysis, keys: set[str] | None = None
 ) -> dict[str, Any]:
     """The source's attributes, with the version and the settings (or those `keys`) as resolved."""
-    resolved = settings.model_dump(mode="json", include=keys, exclude={"methods"})
+    resolved = settings.model_dump(mode="json", include=keys, exclude={"methods", "hindcast"})
     resolved |= {key: masked(value) for key, value in resolved.items() if isinstance(value, str)}
     if "covariates" in resolved:
         resolved["covariates"] = list(map(masked, settings.covariates))

@@ -1,7 +1,9 @@
 """The way through an analysis. The API, the command line and the workflow's jobs all take it.
 
 prepare → learn_covariance → set_up → fit_steps → sample_steps → Reconstruction.predict
-→ write_tables
+→ write_tables, and for a monthly series estimate_persistence → annual_maps
+
+`run_hindcast` takes the same way on a record from which it has hidden values.
 """
 
 from collections import defaultdict

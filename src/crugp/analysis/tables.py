@@ -8,12 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from crugp.analysis.areas import Area, plain_means
-from crugp.analysis.evidence import skill_tables
+from crugp.analysis.evidence import SCHEMES, skill_tables
+from crugp.analysis.hindcast import Hindcast
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Arrays
 from crugp.analysis.setup import Setup
 from crugp.analysis.steps import labels_of
+from crugp.analysis.zone_tables import Trial, table_of
+from crugp.config.analysis import Analysis
 from crugp.output.datasets import area_dataset, parameter_units
+from crugp.output.findings import coverage_findings, miss_finding
 from crugp.output.slopes import slopes_of
 from crugp.output.writing import write_csv, write_netcdf
 
@@ -77,18 +81,44 @@ def area_means(summaries: Summaries, areas: dict[str, Area]) -> xr.Dataset:
     return dataset.assign_attrs(provenance(observations, settings) | {"title": "Area means"})
 
 
-def write_tables(folder: Path, summaries: Summaries, areas: dict[str, Area]) -> None:
+def zone_tables(summaries: Summaries, hindcast: Hindcast | None = None) -> dict[str, pd.DataFrame]:
+    """Skill by zone, season and place. What is amiss in it is logged."""
+    names = "zone_sums", "tile_counts", "worst_miss"
+    trials = [
+        Trial.of(setup, scheme, {name: summary[name][:, row] for name in names})
+        for setup, summary in summaries
+        for row, scheme in enumerate(SCHEMES)
+    ]
+    return _reviewed(trials, hindcast, summaries[0][0].settings)
+
+
+def hindcast_table(hindcast: Hindcast, settings: Analysis) -> pd.DataFrame:
+    return _reviewed([], hindcast, settings)["hindcast"]
+
+
+def write_tables(
+    folder: Path, summaries: Summaries, areas: dict[str, Area], hindcast: Hindcast | None = None
+) -> None:
     tables = score_tables(summaries) | {"parameters": parameter_table(summaries)}
     log_held_out(tables["scores"])
-    if areas:
-        means = area_means(summaries, areas)
-        write_netcdf(folder / "area_means.nc", [means])
-        tables["area_means"] = _area_table(means, labels_of(summaries[0][0].observations))
-    else:
-        for stale in ("area_means.nc", "area_means.csv"):
-            (folder / stale).unlink(missing_ok=True)
+    tables |= zone_tables(summaries, hindcast)
+    if not hindcast:
+        (folder / "hindcast.csv").unlink(missing_ok=True)
+    means = area_means(summaries, areas) if areas else None
+    write_area_means(folder / "area_means", means)
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", table)
+
+
+def write_area_means(stem: Path, means: xr.Dataset | None) -> None:
+    """As NetCDF and as CSV. With no `means`, those of an earlier run are removed."""
+    netcdf, csv = stem.with_suffix(".nc"), stem.with_suffix(".csv")
+    if means is None:
+        netcdf.unlink(missing_ok=True)
+        csv.unlink(missing_ok=True)
+    else:
+        write_netcdf(netcdf, [means])
+        write_csv(csv, _area_table(means, labels_of(means)))
 
 
 def log_held_out(scores: pd.DataFrame) -> None:
@@ -97,6 +127,30 @@ def log_held_out(scores: pd.DataFrame) -> None:
             "%s on %d held-out values: RMSE %.4g, CRPS %.4g, log score %.3f, coverage %.1f%%",
             *(row.method, row.n, row.rmse, row.crps, row.log_score, 100 * row.coverage),
         )
+
+
+def _reviewed(
+    trials: list[Trial], hindcast: Hindcast | None, settings: Analysis
+) -> dict[str, pd.DataFrame]:
+    every = trials + (hindcast.trials if hindcast else [])
+    tables = {name: table_of(name, every) for name in ("zone_scores", "coverage_map", "far_misses")}
+    zones = tables["zone_scores"]
+    if hindcast:
+        tables["zone_scores"] = zones[zones["scheme"] != "hindcast"]
+        tables["hindcast"] = hindcast.table()
+        for row in tables["hindcast"].query("zone == 'all' and season == 'all'").itertuples():
+            log.info(
+                "%s on %d values hidden by the hindcast: RMSE %.4g, CRPS %.4g, log score %.3f, "
+                "coverage %.1f%%; the gap mean has RMSE %.3g and bias %.2g",
+                *(row.method, row.n, row.rmse, row.crps, row.log_score, 100 * row.coverage),
+                *(row.gap_mean_rmse, row.gap_mean_bias),
+            )
+    for row in tables["far_misses"].itertuples():
+        log.warning("%s", miss_finding(row))
+    is_learned = settings.covariance == "learned"
+    for method, text in coverage_findings(zones, settings.level, is_learned).items():
+        log.warning("%s: %s", method, text)
+    return tables
 
 
 def _area_table(means: xr.Dataset, periods: list[str]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from crugp.config.keys import Stage, keys_through
 from crugp.config.modelling import ModelSettings
-from crugp.config.spellings import Mapping, Region, split_list
+from crugp.config.spellings import Hindcast, Mapping, Region, split_list
 
 Method = Literal["kile", "kale", "hmc", "hmc0"]
 METHODS: tuple[Method, ...] = ("kile", "kale", "hmc", "hmc0")
@@ -59,6 +59,11 @@ class Analysis(ModelSettings):
     mask_below: Annotated[float, Stage.PREDICT] = Field(
         0.0, ge=0, le=1, description="Leave targets missing whose `constraint` is below this."
     )
+    hindcast: Annotated[Hindcast | None, Stage.CHOOSE] = Field(
+        None,
+        description="Years to test and the earlier years whose coverage they get, as "
+        "`1981-1990:1881-1890`. Scores the values that this hides, whatever `years` says.",
+    )
 
     @property
     def fields(self) -> int:
@@ -69,6 +74,22 @@ class Analysis(ModelSettings):
     @property
     def chosen_methods(self) -> tuple[Method, ...]:
         return self.methods or (METHODS if self.fields <= _SHORT_SERIES else METHODS[:2])
+
+    def methods_for(self, years: tuple[int, int]) -> tuple[Method, ...]:
+        """Over other `years`, kriging stands in for HMC if it would sample more than was asked."""
+        if self.model_copy(update={"years": years}).fields <= max(self.fields, _SHORT_SERIES):
+            return self.chosen_methods
+        krigings = {KRIGING_OF[method] for method in self.chosen_methods}
+        return tuple(method for method in METHODS if method in krigings)
+
+    def for_hindcast(self) -> "Analysis":
+        """Without the keys that cannot change a hindcast, so that changing them reruns none."""
+        unused = (STAGE_KEYS["predict"] - STAGE_KEYS["sample"] - {"chains", "level"}) | {"holdout"}
+        changes = {key: Analysis.model_fields[key].default for key in unused}
+        tested = self.hindcast[0] if self.hindcast else None
+        runs_all = tested and self.methods_for(tested) == self.chosen_methods
+        changes |= {"years": tested if runs_all else None, "methods": self.chosen_methods}
+        return self.model_copy(update=changes)
 
 
 # The keys that decide each stage, so that changing one reruns no more than it must.

@@ -13,6 +13,9 @@ _MONTHS = (
     "july", "august", "september", "october", "november", "december",
 )  # fmt: skip
 _THROUGH = r"\s*(?:[-–—:]|\.\.|\bto\b)\s*"
+# What people call the two halves of a hindcast.
+_TESTED = ("test", "test_years", "years")
+_AS = ("coverage", "coverage_years", "coverage_of", "mask", "as", "like", "with", "from", "using")
 
 
 def split_list(value: Any) -> Any:
@@ -40,6 +43,40 @@ def _years(value: Any) -> tuple[int, int]:
     if first > last:
         raise ValueError("write both years in full and the earlier first, as 1961-1990")
     return first, last
+
+
+def _two_ranges(value: Any) -> list[Any]:
+    if isinstance(value, str) and "=" in value:
+        value = named_values(value)
+    if isinstance(value, dict):
+        given = {str(key).lower(): years for key, years in value.items()}
+        if len(given) == 1:
+            return list(*given.items())
+        named = [given[key] for key in (*_TESTED, *_AS) if key in given]
+        return named if len(given) == 2 and len(set(given) & set(_TESTED)) == 1 else []
+    if isinstance(value, list | tuple):
+        return [value[:2], value[2:]] if len(value) == 4 else list(value)
+    years = rf"(\d+)(?:{_THROUGH}(\d+))?"
+    between = rf"(?:[\s,;:/@()\[\]]|\b(?:{'|'.join(_AS)}|the|of)\b)+"
+    if found := re.fullmatch(rf"[\s(\[]*{years}{between}{years}[\s)\]]*", str(value).lower()):
+        return [[year for year in found.group(k, k + 1) if year] for k in (1, 3)]
+    return []
+
+
+def _hindcast(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
+    """
+    >>> _hindcast("1981-1990 as 1881-1890")
+    ((1981, 1990), (1881, 1890))
+    """
+    example = "as 1981-1990:1881-1890"
+    if len(ranges := _two_ranges(value)) != 2:
+        raise ValueError(f"give the years to test, then those whose coverage they get, {example}")
+    tested, earlier = map(_years, ranges)
+    if tested[0] <= earlier[0]:
+        raise ValueError(f"give the years to test first, and then earlier ones, {example}")
+    if tested[1] - tested[0] != earlier[1] - earlier[0]:
+        raise ValueError(f"give as many years for the coverage as to test, {example}")
+    return tested, earlier
 
 
 def _month(text: str) -> int:
@@ -149,6 +186,7 @@ def _domain(value: Any) -> Any:
 _Value = TypeVar("_Value")
 
 Years = Annotated[tuple[int, int], BeforeValidator(_years)]
+Hindcast = Annotated[tuple[tuple[int, int], tuple[int, int]], BeforeValidator(_hindcast)]
 Months = Annotated[tuple[int, ...], BeforeValidator(_months)]
 Region = Annotated[
     tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)
