@@ -25,6 +25,7 @@ ROWS = {
     "workers": ("pipeline", 2),
     "workflow": ("pipeline", 2),
     "coverage": ("coverage", 2),
+    "annual_means": ("annual", 1),
     "stations": ("stations", 2),
 }
 THREADS = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")

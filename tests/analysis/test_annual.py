@@ -100,7 +100,9 @@ def test_gaps_that_move_share_less_of_their_errors(share):
     found = np.append(
         fitted.annual_maps(predict="latent").sd[0], fitted.annual_area_means().sd[0, 0]
     )
-    np.testing.assert_allclose(found, variance**0.5, rtol=0.2)
+    np.testing.assert_allclose(found[:-1], variance[:-1] ** 0.5, rtol=0.12)
+    # The gaps' overlap overstates what two sparse, unrelated networks share of an area's error.
+    assert 0.9 < found[-1] / variance[-1] ** 0.5 < 1.25
 
 
 def test_broad_errors_that_last_longer_widen_area_means_and_members_more():

@@ -159,3 +159,30 @@ def _write_tables(folder, methods, period):
     }
     for name, rows in tables.items():
         pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
+
+
+def write_skill(folder):
+    """KILE's intervals are too narrow in the north of a hindcast, and one block score is absurd."""
+    scores = {"method": "kile", "season": "all", "n": 900, "rmse": 1.3, "crps": 0.6}
+    scores |= {"log_score": 1.7, "coverage": 0.95, "coverage_lower": 0.6, "coverage_upper": 0.99}
+    zones = [scores | {"zone": zone, "verdict": ""} for zone in ("all", "north of 55N")]
+    gaps = {"gap_mean_rmse": 0.174, "gap_mean_bias": -0.11, "fields": 10, "seen": 2060}
+    gaps |= {"years": "1981-1990", "coverage_years": "1881-1890"}
+    tile = {"method": "kile", "scheme": "hindcast", "west": -10, "east": 30, "n": 450}
+    miss = {"method": "kile", "scheme": "blocks", "n": 171, "log_score": 5.7e6, "far_misses": 2}
+    miss |= {"log_score_without": 0.4, "period": "", "z": 4e4, "lon": 355, "lat": 42.5}
+    tables = {
+        "zone_scores": [row | {"scheme": "blocks"} for row in zones],
+        "hindcast": [
+            zones[0] | gaps,
+            zones[1] | gaps | {"coverage": 0.652, "verdict": "too narrow"},
+        ],
+        "coverage_map": [
+            tile | {"south": 40, "north": 55, "coverage": 1.0},
+            tile | {"south": 55, "north": 60, "coverage": 0.5},
+        ],
+        "far_misses": [miss | {"value": 1.5, "estimate": 1.2, "sd_share": 1e-5}],
+    }
+    for name, rows in tables.items():
+        pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
+    return folder

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
-from output.synthetic_results import ALL_METHODS, write_results
+from output.synthetic_results import ALL_METHODS, write_results, write_skill
 from scipy import stats
 
 from crugp.errors import InputError
@@ -212,3 +212,48 @@ def test_a_running_mean_removes_the_seasons_and_keeps_the_gaps():
     smooth = running_mean(seasons)
     assert np.isnan(smooth[25:37]).all()
     np.testing.assert_allclose(smooth[6:25], 0, atol=1e-12)
+
+
+def test_any_parameters_are_drawn_in_their_own_range_and_under_their_transform(tmp_path):
+    write_results(tmp_path, ["kale", "hmc"], steps=5, settings='{"transform": "log"}', **COARSE)
+    slope = {"long_name": "estimate of the slope on height", "units": "m-1"}
+    for method in ("kale", "hmc"):
+        fit = xr.load_dataset(tmp_path / f"{method}.nc")
+        more = {"tau2_2": fit.tau2, "angle": ("time", [0, 179.0, 1, 178, 0], {"units": "degree"})}
+        more["slope_height"] = (-fit.tau2).assign_attrs(slope)
+        fit.assign(more | {f"{name}_se": fit.tau2_se for name in more}).to_netcdf(
+            tmp_path / f"{method}.nc"
+        )
+    draws = xr.load_dataset(path := tmp_path / "hmc_posterior.nc", group="posterior")
+    draws.assign(tau2_2=draws.tau2, angle=(draws.tau2 - 1.2) % 180).to_netcdf(
+        path, group="posterior"
+    )
+
+    figures = build(tmp_path, "parameters", "posterior", "variogram")
+    panels = {axes.get_title("left"): axes for axes in figures["parameters"].axes}
+    assert panels["Slope on height (m⁻¹)"].get_ylim()[0] < -1
+    assert np.ptp(panels["Longest range's angle, east to north (°)"].get_ylim()) < 5
+    assert "Variance τ² of the logarithm, kernel 2 (K²)" in panels
+    (angle,) = (axes for axes in figures["posterior"].axes if "angle" in axes.get_xlabel())
+    assert np.ptp(angle.get_xlim()) < 10
+    assert figures["variogram"].axes[0].get_ylabel() == "Semivariance of the logarithm"
+
+
+def test_no_posterior_is_drawn_if_no_parameter_was_sampled(tmp_path):
+    write_results(tmp_path, ["hmc"], steps=3, settings='{"covariance": "learned"}', **COARSE)
+    draws = xr.load_dataset(path := tmp_path / "hmc_posterior.nc", group="posterior")
+    (0 * draws + 1).to_netcdf(path, group="posterior")
+    (figure,) = build(tmp_path, "posterior", "parameters").values()
+    assert "learned covariance at a typical place" in words(figure)
+
+
+def test_skill_is_drawn_where_it_was_scored_and_an_absurd_score_is_explained(tmp_path):
+    write_skill(write_results(tmp_path, ["kile"], **COARSE))
+    figures = build(tmp_path, "zones", "coverage", "calibration")
+    assert "Hindcast: 1981–1990 as 1881–1890" in words(figures["zones"])
+    marked = [t.get_text() for t in figures["zones"].findobj(Text) if t.get_weight() == "bold"]
+    assert marked == ["65% ▼"]
+    painted = images(figures["coverage"])[0].get_array()
+    assert set(painted.compressed()) == {50, 100}
+    assert painted[: len(painted) // 3].min() == 100  # The south.
+    assert "sd of nearly 0" in " ".join(words(figures["calibration"]).split())

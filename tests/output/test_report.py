@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 import pandas as pd
 import pytest
 import xarray as xr
-from output.synthetic_results import ALL_METHODS, write_results
+from output.synthetic_results import ALL_METHODS, write_results, write_skill
 from PIL import Image
 
 from crugp.errors import InputError
@@ -63,6 +63,20 @@ def test_unconverged_chains_are_announced_above_the_maps(tmp_path):
     top, _, rest = Page(tmp_path).text.partition("Source")
     assert "Warning, HMC. Not converged" in top and "R-hat is 1.2." in top
     assert "Not converged: raise" in rest
+
+
+@pytest.mark.parametrize("covariance", ["stationary", "learned"])
+def test_a_zone_that_is_off_is_announced_and_an_absurd_score_explained(tmp_path, covariance):
+    settings = f'{{"covariance": "{covariance}"}}'
+    top, _, rest = Page(
+        write_skill(write_results(tmp_path, settings=settings, **COARSE))
+    ).text.partition("Source")
+    assert "In the hindcast, 95% intervals are too narrow, holding 65.2% north of 55N." in top
+    assert top.count("Warning") == 1
+    assert ("covariance: learned" in top) == (covariance == "stationary")
+    assert "206 values seen and 90 hidden" in rest and "95.0% 0.174 −0.11" in rest
+    assert "0.530 †" in rest and "† Leaving out blocks, KILE misses 2 of 171 values" in rest
+    assert "At 5°W 42.5°N it predicts 1.2 for 1.5" in rest
 
 
 def test_users_text_stays_text(tmp_path):

@@ -17,8 +17,9 @@ from crugp.files import atomic
 from crugp.inference.hmc.diagnostics import ESS_AT_LEAST, RHAT_BELOW
 from crugp.output.figures import labels
 from crugp.output.figures.labels import METHODS
-from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, is_filled
+from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, is_filled, leading
 from crugp.output.figures.style import DPI, PAGE_WIDTH
+from crugp.output.findings import coverage_findings, miss_finding
 
 _PICTURE_DPI = 200
 _LONGEST_SETTING = 300  # characters
@@ -41,11 +42,14 @@ def write_report(folder: Path, methods: Sequence[str]) -> Path:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=number, decimal=decimal, percent=percent, typeset=labels.typeset
+        number=number,
+        decimal=decimal,
+        percent=percent,
+        typeset=labels.typeset,
+        zone=labels.zone_name,
     )
     environment.globals.update(
         METHODS=METHODS,
-        PARAMETERS=labels.PARAMETERS,
         SCHEMES=labels.SCHEMES,
         RHAT_BELOW=RHAT_BELOW,
         ESS_AT_LEAST=ESS_AT_LEAST,
@@ -62,6 +66,15 @@ def write_report(folder: Path, methods: Sequence[str]) -> Path:
             warnings=_warnings(results),
             parameters=_parameters(results),
             scores=results.table("scores").to_dict("records"),
+            is_learned=labels.is_learned(results.described),
+            transformed=labels.of_transformed(results.described),
+            misses={
+                (r.method, r.scheme): miss_finding(r)
+                for r in results.table("far_misses").itertuples()
+            },
+            hindcast=results.table("hindcast").to_dict("records"),
+            zones=_zones(results),
+            has_years=any((folder / f"{method}_annual.nc").is_file() for method in results.fits),
             samplers=_samplers(results),
             area_means=_area_means(results),
             settings=_settings(results),
@@ -136,7 +149,22 @@ def _warnings(results: Results) -> list[tuple[str, list[str]]]:
             sentences.append(str(fit.attrs["warning"]))
         if sentences:
             found.append((method, sentences))
-    return found
+    level = labels.settings_of(results.described).get("level", 0.95)
+    off = coverage_findings(results.zone_scores(), level, labels.is_learned(results.described))
+    return found + [(method, [text]) for method, text in off.items()]
+
+
+def _zones(results: Results) -> list[dict[str, Any]]:
+    """The leading method's scores in each zone, over all seasons."""
+    table = results.zone_scores()
+    if table.empty:
+        return []
+    table = table[(table["season"] == "all") & (table["zone"] != "all")]
+    return [
+        row
+        for _, rows in table.groupby("scheme", sort=False)
+        for row in rows[rows["method"] == leading(rows["method"])].to_dict("records")
+    ]
 
 
 def _in_steps(count: int, results: Results) -> str:
@@ -151,11 +179,13 @@ def _parameters(results: Results) -> list[dict[str, Any]]:
     rows = []
     fitted = table.dropna(subset="estimate")
     for (method, parameter), fits in fitted.groupby(["method", "parameter"], sort=False):
-        low, median, high = fits["estimate"].quantile([0.05, 0.5, 0.95])
+        values = fits["estimate"].to_numpy()
+        values = labels.unwrapped(values, values) if parameter == labels.ANGLE else values
+        low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
         rows.append(
             {
                 "method": method,
-                "parameter": parameter,
+                "parameter": labels.parameter_title(parameter, results.fits[method]),
                 "units": fits["units"].iloc[0],
                 "fits": len(fits),
                 "estimate": median,

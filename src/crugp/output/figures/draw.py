@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from crugp.errors import InputError
-from crugp.output.figures import densities, series, skill
+from crugp.output.figures import densities, series, skill, zones
 from crugp.output.figures.labels import METHODS
 from crugp.output.figures.learned_maps import LearnedMaps
 from crugp.output.figures.maps import Atlas, method_map
@@ -48,8 +48,12 @@ def builders(results: Results) -> dict[str, Callable[[], Figure | None]]:
         "learned_years": learned.eras,
         "posterior": partial(densities.posterior, results),
         "area_means": partial(series.area_means, results),
+        "annual": atlas.annual,
+        "annual_area_means": partial(series.area_means, results, annual=True),
         "parameters": partial(series.parameters, results),
         "calibration": partial(skill.calibration, results),
+        "zones": partial(zones.by_zone, results),
+        "coverage": partial(zones.coverage_map, atlas),
         "variogram": partial(skill.variogram, results),
     }
 

@@ -13,8 +13,23 @@ import numpy as np
 import xarray as xr
 
 METHODS = {"kile": "KILE", "kale": "KALE", "hmc": "HMC", "hmc0": "HMC0"}
-PARAMETERS = {"tau2": "Variance τ²", "beta": "Decay rate β", "nugget": "Nugget σ²ₓ"}
-SCHEMES = {"leave-one-out": "Leave one out", "blocks": "Spatial blocks", "held-out": "Held out"}
+SCHEMES = {
+    "leave-one-out": "Leave one out",
+    "blocks": "Spatial blocks",
+    "held-out": "Held out",
+    "hindcast": "Hindcast",
+}
+ANGLE = "angle"
+
+_PARAMETERS = {
+    "tau2": "Variance τ²",
+    "beta": "Decay rate β",
+    "nugget": "Nugget σ²ₓ",
+    ANGLE: "Longest range's angle, east to north",
+    "ratio": "Ratio of ranges",
+    "location_variance": "Location variance σ²ᵤ",
+}
+_TRANSFORMED = {"sqrt": " of the square root", "log": " of the logarithm"}
 
 _CELSIUS = re.compile(r"\bdeg(?:rees?)?[_ ]?C(?:elsius)?(?![a-z])")
 _POWER = re.compile(r"(?<![^ ])([A-Za-z]{1,3}|°C|\([^()]*\))(?:\^|\*\*)?(-?\d)(?![^ ])")
@@ -35,7 +50,7 @@ def typeset(units: str) -> str:
     >>> typeset("degC2 km-1"), typeset("1")
     ('°C² km⁻¹', '')
     """
-    units = _CELSIUS.sub("°C", "" if units == "1" else units)
+    units = _CELSIUS.sub("°C", {"1": "", "degree": "°"}.get(units, units))
     return _POWER.sub(lambda power: power[1] + superscript(power[2]), units)
 
 
@@ -71,6 +86,51 @@ def settings_of(dataset: xr.Dataset) -> dict[str, Any]:
 def level_of(dataset: xr.Dataset) -> str:
     """The coverage of the intervals, as in "95%"."""
     return f"{100 * settings_of(dataset).get('level', 0.95):g}%"
+
+
+def is_learned(dataset: xr.Dataset) -> bool:
+    return settings_of(dataset).get("covariance") == "learned"
+
+
+def of_transformed(dataset: xr.Dataset) -> str:
+    """What the model's variances are of, as " of the logarithm", if not of the values."""
+    return _TRANSFORMED.get(settings_of(dataset).get("transform", ""), "")
+
+
+def parameter_names(fit: xr.Dataset) -> list[str]:
+    return [str(name) for name in fit.data_vars if f"{name}_se" in fit]
+
+
+def parameter_title(name: str, fit: xr.Dataset) -> str:
+    """
+    >>> parameter_title("tau2_2", xr.Dataset(attrs={"settings": '{"transform": "log"}'}))
+    'Variance τ² of the logarithm, kernel 2'
+    """
+    stem, _, number = name.rpartition("_") if name[-1].isdigit() and "_" in name else (name, "", "")
+    if stem not in _PARAMETERS:
+        meaning = str(fit[name].attrs.get("long_name", name)) if name in fit else name
+        return capitalised(re.sub(r"^(estimate|posterior mean) of the ", "", meaning))
+    title = _PARAMETERS[stem] + of_transformed(fit) * (stem in ("tau2", "nugget"))
+    is_one_of_several = stem in ("tau2", "beta") and (number or f"{stem}_2" in fit)
+    return f"{title}, kernel {number or 1}" if is_one_of_several else title
+
+
+def unwrapped(angles: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The same axes, within 90° of the mean of those `near`: 179° lies beside 1°.
+
+    >>> unwrapped(np.array([179.0, 3.0]), np.array([179.0, 3.0]))
+    array([-1.,  3.])
+    """
+    start = np.angle(np.nansum(np.exp(2j * np.radians(near))), deg=True) / 2 % 180 - 90
+    return angles - 180 * np.floor((angles - start) / 180)
+
+
+def zone_name(zone: str) -> str:
+    """
+    >>> zone_name("north of 55N"), zone_name("all")
+    ('North of 55°N', 'Everywhere')
+    """
+    return "Everywhere" if zone == "all" else capitalised(re.sub(r"(?<=\d)(?=[NS])", "°", zone))
 
 
 def is_model_output(dataset: xr.Dataset) -> bool:

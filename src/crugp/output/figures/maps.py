@@ -75,6 +75,22 @@ class Atlas:
             panels.append(Panel("Constraint by the data", self.targets, share, scales.SHARE, label))
         return self._page(panels)
 
+    def annual(self) -> Figure | None:
+        """The last year that has a mean."""
+        method = self.results.leading_method if self.results.fits else ""
+        if (years := self.results.open(f"{method}_annual")) is None:
+            return None
+        for step in reversed(range(years.sizes["time"])):
+            estimate, sd = (values_at(years[name], step) for name in ("estimate", "sd"))
+            if np.isfinite(estimate).any():
+                label = with_units("Standard deviation", self.results.units)
+                scale = scales.for_field(estimate, _is_anomaly(years))
+                mean = self._field(f"{METHODS[method]} annual mean", self.targets, estimate)
+                spread = Panel("Uncertainty", self.targets, sd, scales.for_spread(sd), label)
+                panels = [replace(mean, scale=scale), spread]
+                return self._page(panels, str(years["year"].values[step]))
+        return None
+
     def truth(self) -> Figure | None:
         """The held-out field and, where a target covers it, the error of the estimate."""
         held_out = self.results.observations
@@ -129,9 +145,9 @@ class Atlas:
         label = with_units("Difference", self.results.units)
         return Panel(title, places, values, scales.for_difference(values), label)
 
-    def _page(self, panels: list[Panel]) -> Figure:
+    def _page(self, panels: list[Panel], date: str = "") -> Figure:
         results = self.results
-        heading = labels.heading(results.observations, results.quantity, results.date)
+        heading = labels.heading(results.observations, results.quantity, date or results.date)
         return compose(self.basemap, heading, panels)
 
 

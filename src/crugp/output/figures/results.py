@@ -1,6 +1,6 @@
 """Lazy access to a results folder, for the figures and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -46,17 +46,28 @@ class Results(ExitStack):
         path = self.folder / f"{name}.csv"
         if not path.is_file() or not path.stat().st_size:
             return pd.DataFrame()
-        text = ["method", "scheme", "period", "units"]
+        text = ["method", "scheme", "period", "units", "verdict", "years", "coverage_years"]
         table = pd.read_csv(path, converters=dict.fromkeys(text, _unguarded))
-        return table[table["method"].isin(self.fits)] if "method" in table else table
+        for column in table.columns.intersection(text):
+            table[column] = table[column].astype(object).where(table[column].notna(), "")
+        if "method" not in table:
+            return table
+        # Kriging may have stood in for HMC in a hindcast.
+        is_hindcast = name == "hindcast" or table.get("scheme", "") == "hindcast"
+        return table[table["method"].isin(self.fits) | is_hindcast]
 
-    def area_means(self) -> xr.Dataset | None:
+    def zone_scores(self) -> pd.DataFrame:
+        """Of every scheme, the hindcast included."""
+        parts = self.table("zone_scores"), self.table("hindcast").assign(scheme="hindcast")
+        return pd.concat([part for part in parts if len(part)] or [pd.DataFrame()])
+
+    def area_means(self, name: str = "area_means") -> xr.Dataset | None:
         """The area means of the methods in use, with the methods' names as an index."""
-        means = self.open("area_means")
+        means = self.open(name)
         if means is None:
             return None
         means = means.assign_coords(method=means["method_name"].values.astype(str))
-        in_use = [name for name in self.fits if name in means["method"]]
+        in_use = [method for method in self.fits if method in means["method"]]
         return means.sel({"method": in_use}).load() if in_use else None
 
     @property
@@ -92,7 +103,11 @@ class Results(ExitStack):
     @property
     def leading_method(self) -> str:
         """The method to show where there is room for one: the fullest model that was run."""
-        return next(name for name in ("hmc", "kale", "hmc0", "kile") if name in self.fits)
+        return leading(self.fits)
+
+
+def leading(methods: Iterable[str]) -> str:
+    return min(methods, key=("hmc", "kale", "hmc0", "kile").index)
 
 
 def is_filled(fit: xr.Dataset) -> np.ndarray:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, ListedColormap
 
 # A few wild values in a large field must not wash out the rest; arrows on the bar own up to them.
 _TAIL = 0.002
@@ -11,7 +13,7 @@ _TAIL = 0.002
 
 @dataclass(frozen=True)
 class Scale:
-    colours: str
+    colours: str | Colormap
     low: float
     high: float
 
@@ -37,6 +39,15 @@ def for_difference(values: np.ndarray) -> Scale:
 
 def for_spread(values: np.ndarray) -> Scale:
     return _sequential("BuPu", values)
+
+
+def for_coverage(level: float) -> Scale:
+    """In per cent: white at `level`, red below, and a milder blue above, as chance often gives."""
+    low = max(level - 0.45, 0.0)
+    shares = np.linspace(low, 1, 512)
+    below = np.clip((level - shares) / (level - low), 0, 1) ** 0.8
+    above = np.clip((shares - level) / (1 - level), 0, 1)
+    return Scale(ListedColormap(colormaps["RdBu"](0.5 - below / 2 + above / 4)), 100 * low, 100)
 
 
 def _diverging(colours: str, values: np.ndarray) -> Scale:

@@ -21,37 +21,46 @@ _MOST_MARKED = 60  # steps that can each carry a marker
 _MOST_JOINED = 240  # steps that a line can join and stay legible
 
 
-def area_means(results: Results) -> Figure | None:
-    means = results.area_means()
+def area_means(results: Results, *, annual: bool = False) -> Figure | None:
+    means = results.area_means("annual_area_means" if annual else "area_means")
     if means is None:
         return None
-    draw = _means_at_one_step if results.steps == 1 else _means_over_time
+    draw = _means_at_one_step if means.sizes["time"] == 1 else _means_over_time
     figure = draw(results, means)
-    subject = f"{results.quantity}: area means"
-    figure.suptitle(labels.heading(results.observations, subject, results.period))
+    subject = f"{results.quantity}: {'annual ' * annual}area means"
+    period = means.attrs["period"] if annual else results.period
+    figure.suptitle(labels.heading(results.observations, subject, period))
     return figure
 
 
 def parameters(results: Results) -> Figure | None:
     if results.steps == 1 or not results.fits:
         return None
-    years = _years(results.observations)
-    figure = new_chart(6.2)
-    figure.suptitle(labels.heading(results.observations, "Covariance parameters", results.period))
-    *panels, counts = figure.subplots(4, sharex=True, height_ratios=[3, 3, 3, 2])
-    leading = results.fits[results.leading_method]
-    for axes, (name, title) in zip(panels, labels.PARAMETERS.items(), strict=True):
+    years, leading = _years(results.observations), results.fits[results.leading_method]
+    names = labels.parameter_names(leading)
+    figure = new_chart(1.85 + 1.45 * len(names) * min(1, (3 / len(names)) ** 0.5))
+    is_learned = labels.is_learned(leading)
+    subject = "The learned covariance at a typical place" if is_learned else "Model parameters"
+    figure.suptitle(labels.heading(results.observations, subject, results.period))
+    ratios = [3] * len(names) + [2]
+    *panels, counts = figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
+    for axes, name in zip(panels, names, strict=True):
         series = {
             method: np.where(is_filled(fit), fit[name], np.nan)
             for method, fit in results.fits.items()
+            if name in fit
         }
+        every = np.concatenate(list(series.values()))
         for method, values in series.items():
             style = line_of(method) | _markers(len(years))
             if len(years) > _MOST_JOINED:
                 style |= {"linestyle": "none", "marker": "o", "ms": 1.4, "mew": 0}
-            axes.plot(years, values, **style)
-        _scale_to_suit(axes, np.concatenate(list(series.values())))
-        axes.set_title(labels.with_units(title, labels.units_of(leading[name])))
+            shown = labels.unwrapped(values, every) if name == labels.ANGLE else values
+            axes.plot(years, shown, **style)
+        if name != labels.ANGLE and not np.any(every < 0):
+            _scale_to_suit(axes, every)
+        title = labels.parameter_title(name, leading)
+        axes.set_title(labels.with_units(title, labels.units_of(leading[name]), width=100))
     counts.fill_between(years, leading["n_observations"], step="mid", color=_PALE, linewidth=0)
     counts.set_title("Number of values")
     counts.set_ylim(0, None)
@@ -98,7 +107,7 @@ def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
 
 def _means_over_time(results: Results, means: xr.Dataset) -> Figure:
     """A panel an area, over a strip that shows how much of the area has data."""
-    years = _years(results.observations)
+    years = _years(means)
     smoothed = len(years) > _MOST_JOINED and np.allclose(np.diff(years), 1 / 12)
     names = _area_names(means)
     columns = 1 if len(names) <= 3 else 2

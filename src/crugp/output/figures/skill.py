@@ -8,6 +8,9 @@ from crugp.output.figures import labels
 from crugp.output.figures.charts import add_legend, line_of, new_chart
 from crugp.output.figures.results import Results
 from crugp.output.figures.style import INK, MUTED
+from crugp.output.findings import miss_finding
+
+_MOST_NOTES = 4
 
 
 def calibration(results: Results) -> Figure | None:
@@ -28,7 +31,23 @@ def calibration(results: Results) -> Figure | None:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     panels[0].set_ylabel("Actual coverage")
     add_legend(figure, columns=5 if len(schemes) > 1 else 3)
+    explain_misses(figure, results, list(schemes.groups))
     return figure
+
+
+def explain_misses(figure: Figure, results: Results, schemes: list[object]) -> None:
+    """A figure travels without the report, so it says itself why a log score is absurd."""
+    rows = results.table("far_misses").itertuples()
+    width, height = figure.get_size_inches()
+    notes = [
+        labels.literal(miss_finding(r), int(19 * width), 6) for r in rows if r.scheme in schemes
+    ]
+    if text := "\n".join(notes[:_MOST_NOTES]):
+        room = 0.12 * len(text.splitlines()) + 0.08
+        figure.set_figheight(height + room)
+        share = room / (height + room)
+        figure.text(0.01, 1 - 0.05 / height, text, va="top", size=6.5, color=MUTED)
+        figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - share))
 
 
 def variogram(results: Results) -> Figure | None:
@@ -45,8 +64,13 @@ def variogram(results: Results) -> Figure | None:
         if method in table:
             axes.plot(distance, table[method], **line_of(method))
     squared = f"{results.units}²" if results.units.lstrip("°").isalpha() else f"({results.units})²"
-    axes.set_ylabel(labels.with_units("Semivariance", squared if results.units else ""))
+    kind = "learned" if labels.is_learned(results.described) else "fitted"
+    transform = labels.settings_of(results.described).get("transform", "none")
+    units = {"sqrt": results.units, "log": ""}.get(transform, squared if results.units else "")
+    axes.set_ylabel(
+        labels.with_units(f"Semivariance{labels.of_transformed(results.described)}", units)
+    )
     axes.set(xlabel="Distance (km)", xlim=(0, None), ylim=(0, 1.05 * axes.get_ylim()[1]))
-    axes.set_title("Empirical and fitted variograms")
+    axes.set_title(f"Empirical and {kind} variograms")
     add_legend(figure, columns=3)
     return figure
