@@ -47,6 +47,12 @@ def test_the_ordnance_surveys_worked_example(read):
     assert result["observed"].item() == 1.234
 
 
+def test_northings_in_groups_of_thousands(read):
+    Path("t.csv").write_text("x;y;v\n500 000,0;5 435 670,5;1,5\n")
+    plain = pd.DataFrame({"x": [5e5], "y": [5435670.5], "v": [1.5]})
+    xr.testing.assert_equal(read("t.csv", crs=UTM), read(plain, crs=UTM))
+
+
 def test_holdout_and_targets_in_either_system(read, stations):
     places = stations.query("year == 2021 and month == 1")[["lon", "lat", "temp"]]
     projected(places).to_csv("plane.csv", index=False)

@@ -152,10 +152,11 @@ def test_netcdf_stations_give_what_text_ones_do(read, caplog):
         assert note in caplog.text
 
 
-def test_a_netcdf_station_in_kelvin_without_standard_deviations(caplog):
+def test_a_packed_station_in_kelvin_without_standard_deviations(caplog):
     one = netcdf_station(53, 2, 17.5).drop_vars("tas_climatology_stdev")
     one["tas"] = (one["tas"] + 273.15).assign_attrs(units="K")
-    one.to_netcdf("one.nc")
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 273.15, "_FillValue": -1}
+    one.to_netcdf("one.nc", encoding={"tas": packing})
     assert_allclose(station_anomalies("one.nc"), np.full((12, 1), 7.5), atol=1e-12)
     assert "outliers are kept" in caplog.text
 

@@ -63,7 +63,7 @@ def parse_numbers(cells: pd.Series, mark: str | None, origin: str) -> Floats:
     if text.str.contains(r"[^-+.\dena]").any() or mark == ",":
         text = text.str.replace("[−–]", "-", regex=True)
         text = text.str.replace(r"(\d)[dD]([-+]?\d)", r"\1e\2", regex=True)
-        text = text.str.replace("(\\d)[ '’\xa0\u202f](\\d\\d\\d)", r"\1\2", regex=True)
+        text = text.str.replace("(?<=\\d)[ '’\xa0\u202f](?=\\d{3})", "", regex=True)
         text = _with_decimal_point(text, mark, cells, origin)
     try:
         return text.to_numpy(object).astype(float)

@@ -94,7 +94,8 @@ def open_source(origin: str | None, settings: DataSettings) -> Source:
             if ignored := sorted(Path(file.origin).name for file in set(files) - chosen):
                 log.warning("%s: ignoring other kinds of file: %s.", origin, listing(ignored))
             return reader.open([file for file in files if file in chosen], origin, settings)
-    first = next((file for file in files if file.kind not in _NOT_DATA), files[0])
+    named = [file for file in files if file.origin == origin]
+    first = (named or [file for file in files if file.kind not in _NOT_DATA] or files)[0]
     raise formats.unreadable(first.origin, first.kind, "data that crugp reads")
 
 

@@ -22,8 +22,10 @@ from crugp.text import read_text
 log = logging.getLogger(__name__)
 
 _MONTHS = np.arange(12 * 1500, 12 * 2300)
+_CODINGS = {"scale_factor", "add_offset", "missing_value", "valid_range", "valid_min", "valid_max"}
 _SD_NAME = re.compile(r"(?i)tas_\w*?(sd|std|stdev|stddev|standard_deviation)s?")
 _FIRST_YEAR_NAME = re.compile(r"(?i)first[_ ](good|reliable)[_ ]year")
+_days_since = cache(days_since)
 
 
 class UnusableError(Exception):
@@ -83,7 +85,7 @@ def _netcdf_record(dataset: netCDF4.Dataset) -> StationRecord:
     if tas.size != time.size or tas.size > limits.OBSERVATIONS:
         raise ValueError("tas is not one value a month")
     calendar = calendar_named(getattr(time, "calendar", ""))
-    days = days_since(time.units, calendar)(_filled(time))
+    days = _days_since(time.units, calendar)(_filled(time))
     position = np.searchsorted(_month_starts(calendar), days + 1e-6, side="right") - 1
     if ((position < 0) | (position == len(_MONTHS) - 1)).any():
         raise ValueError("some dates are missing or absurd")
@@ -117,7 +119,14 @@ def _month_starts(calendar: str) -> Floats:
 
 
 def _filled(variable: netCDF4.Variable) -> Floats:
-    return np.ma.filled(np.ma.asarray(variable[...], float), np.nan).ravel()
+    attributes = variable.ncattrs()
+    if _CODINGS.intersection(attributes):
+        return np.ma.filled(np.ma.asarray(variable[...], float), np.nan).ravel()
+    variable.set_auto_maskandscale(False)  # which takes longer than the reading
+    values = np.array(variable[...], float).ravel()
+    if "_FillValue" in attributes:
+        values[values == variable.getncattr("_FillValue")] = np.nan
+    return values
 
 
 def _celsius(variable: netCDF4.Variable, units: str, is_difference: bool = False) -> Floats:

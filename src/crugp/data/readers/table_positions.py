@@ -72,7 +72,7 @@ def read_positions(
 def _degrees(cells: pd.Series, signs: str, units: Mapping[str, str], origin: str) -> Floats:
     name = str(cells.name)
     degrees = numbers.parse_degrees(cells, signs, origin)
-    degrees[np.isin(degrees, _NO_POSITION)] = np.nan
+    degrees[np.isin(degrees, _NO_POSITION) | np.isinf(degrees)] = np.nan
     heading = f"{columns.split_units(name)[0]} {units[name]}"
     if columns.counts_backwards(heading) and numbers.is_numeric(cells):
         log.info("%s: %s counts west or south, so its sign is turned.", origin, name)
