@@ -126,7 +126,7 @@ def test_a_pickled_zarr_is_not_opened(read, field):
     field.assign(name=("n", np.array(["a"], object))).to_zarr("f.zarr", zarr_format=2)
     about = Path("f.zarr/name/.zarray")
     about.write_text(json.dumps(json.loads(about.read_text()) | {"compressor": {"id": "pickle"}}))
-    with pytest.raises(InputError, match="name is pickled"):
+    with pytest.raises(InputError, match="decode is disabled"):
         read("f.zarr")
 
 
@@ -134,6 +134,8 @@ def test_grib_1_with_several_variables_and_levels(read, field):
     values, aloft = field["tas"].values, {"paramId": 130, "typeOfLevel": "isobaricInhPa"}
     kinds = [{}, aloft | {"level": 850}, aloft | {"level": 500}, aloft | {"typeOfLevel": "hybrid"}]
     save_grib("f.grib", zip(values, kinds, strict=False), edition=1)
+    with Path("f.grib").open("ab") as stream:  # spherical harmonics, which must not stop the rest
+        eccodes.codes_write(eccodes.codes_grib_new_from_samples("sh_sfc_grib1"), stream)
     with pytest.raises(InputError, match="t2m, t_isobaricInhPa, t_hybrid"):
         read("f.grib")
     result = read("f.grib", variable="t_isobaricInhPa", select="isobaricInhPa=500")
@@ -155,7 +157,7 @@ def test_grib_fields_are_dated_by_what_they_describe(read, field):
     assert "Jul 2010" in result.attrs["period"]
 
     save_grib("f.grib", [(values[0], {}), (values[1], {})])
-    with pytest.raises(InputError, match="several fields for one time"):
+    with pytest.raises(InputError, match="no variable has one grid for each time"):
         read("f.grib")
 
 

@@ -48,12 +48,9 @@ def open_zarr(file: File) -> dict[str, xr.Dataset]:
             cache=False,
             create_default_indexes=False,
         )
+        if not dataset.variables:
+            raise InputError(f"{file.origin} has no arrays at its top. Give the folder of a group.")
         for name, variable in dataset.variables.items():
-            codecs = [variable.encoding.get(key) for key in ("filters", "compressors")]
-            if "pickle" in repr(codecs).lower():
-                raise InputError(
-                    f"{file.origin}: {name} is pickled, and could run code. Save it without that."
-                )
             chunk = np.prod(variable.encoding.get("chunks", 1), dtype=float)
             what = f"{file.origin}: values in a chunk of {name}"
             limits.check(chunk, limits.CHUNK_VALUES, what, "Save it in smaller chunks.")

@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from crugp.data.fetch.unpack import File, scratch_folder
+from crugp.data.field import listing
 from crugp.data.readers.backends import opening
 from crugp.errors import InputError
 
@@ -19,20 +20,26 @@ _SLOT = ["number", "level:float", "valid_time"]
 def open_grib(file: File) -> dict[str, xr.Dataset]:
     """A dataset for each variable, since those of one file need share no level, time or grid."""
     with opening(file, "cfgrib"):
-        kinds = [own for _, own in _messages(file).groupby(_KIND, sort=False)]
+        listed = _messages(file)
+        is_spectral = listed["gridType"] == "sh"
+        if is_spectral.any():
+            names = listing(listed["cfVarName"][is_spectral].unique())
+            log.warning("%s: leaving out %s, in spherical harmonics.", file.origin, names)
+        kinds = [own for _, own in listed[~is_spectral].groupby(_KIND, sort=False)]
         index = str(scratch_folder() / "{short_hash}.idx")  # not beside the user's file
         datasets = {}
         for name, messages in zip(_names(kinds), kinds, strict=True):
-            if not messages.duplicated([*_SLOT, "step"]).any():
+            if messages.duplicated([*_SLOT, "step"]).any():  # cfgrib would keep the first, unsaid
+                log.warning(
+                    "%s: leaving out %s, which repeats a time and level.", file.origin, name
+                )
+            else:
                 datasets[f"{file.origin}:{name}"] = _variable(file, name, messages, index)
-                continue
-            # cfgrib would keep the first of them in silence.
-            fault = f"{file.origin}: {name} has several fields for one time and level"
-            if len(kinds) == 1:
-                raise InputError(f"{fault}. Keep one of each, as with `grib_copy -w`.")
-            log.warning("%s, and is left out.", fault)
     if not datasets:
-        raise InputError(f"{file.origin}: no variable is left. Keep one field a time and level.")
+        raise InputError(
+            f"{file.origin}: no variable has one grid for each time and level. "
+            "Choose its fields with `grib_copy -w`, or put them on a grid with `cdo sp2gp`."
+        )
     return datasets
 
 
@@ -42,7 +49,7 @@ def _messages(file: File) -> pd.DataFrame:
     rows = []
     for _, stored in FileStream(str(file.path), errors="raise").items():
         message = messages.ComputedKeysAdapter(stored, COMPUTED_KEYS)
-        row = {key: message.get(key, "undef") for key in (*_KIND, *_SLOT, "cfVarName")}
+        row = {key: message.get(key, "undef") for key in (*_KIND, *_SLOT, "cfVarName", "gridType")}
         start, end = (cfmessage.from_grib_step(message, f"{k}Step:int") for k in ("start", "end"))
         rows.append(row | {"step": end, "start": row["valid_time"] - 3600 * (end - start)})
     return pd.DataFrame(rows)
