@@ -15,7 +15,7 @@ pytest = OPENBLAS_NUM_THREADS=1 $(1)/pytest $(PYTEST_FLAGS)
 .PHONY: run test test-oldest benchmark
 
 run: .venv/.installed
-	$(BIN)/snakemake --cores all
+	@$(BIN)/crugp run
 
 test: .venv/.installed-test
 	$(BIN)/ruff check

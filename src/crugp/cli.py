@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import os
 import re
 import sys
 import typing
@@ -16,7 +15,7 @@ import crugp
 from crugp.config.analysis import METHODS, Analysis
 from crugp.config.checking import checked, nearest
 from crugp.config.data import DataSettings
-from crugp.console import job
+from crugp.console import job, usable_cores
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.errors import InputError
 
@@ -43,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.command == "run":
             from crugp.launch import run_workflow
 
-            sys.exit(run_workflow(extra, options.cores, options.scheduler))
+            sys.exit(run_workflow(extra, options.cores, options.scheduler, options.full_log))
         if extra:
             flags = [_flag(key) for key in Analysis.model_fields if key != "source"]
             hint = (
@@ -68,11 +67,16 @@ def build_parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "run",
         help="run the workflow in this folder",
-        usage="crugp run [CONFIG.yaml] [--cores N] [--scheduler ADDRESS] [Snakemake's arguments]",
+        usage="crugp run [CONFIG.yaml] [options] [Snakemake's arguments]",
         description="Run the analyses of a config file, or the offline example, into results/. "
-        "Other arguments go to Snakemake, as `--config run=crutem5`, `-n` or the target `paper`.",
+        "Other arguments go to Snakemake, as `--config run=crutem5`, `-n`, `--profile slurm` or "
+        "the target `paper`.",
     )
     _add_running(run)
+    run.set_defaults(cores=None)  # A profile may set them, and a cluster needs none.
+    run.add_argument(
+        "--full-log", action="store_true", help="show all that Snakemake and the jobs print"
+    )
 
     one = commands.add_parser("interpolate", help="map a file with one method, without Snakemake")
     one.add_argument("source", metavar="FILE", help=Analysis.model_fields["source"].description)
@@ -118,11 +122,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 
 def _cores(text: str) -> int:
     if text == "all":
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return usable_cores()
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError("give a whole number from 1, or all")
     return int(text)

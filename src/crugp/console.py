@@ -1,12 +1,17 @@
 """How commands and workflow jobs talk: a plain log, and errors without tracebacks."""
 
 import logging
+import os
 import sys
+import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from crugp.errors import InputError
+
+# Set in the environment of jobs whose progress `crugp run` shows.
+WATCHED = "CRUGP_WATCHED"
 
 
 class _Formatter(logging.Formatter):
@@ -28,7 +33,12 @@ def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[
     level = log.level
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        yield
+        with ExitStack() as stack:
+            if log_file and os.environ.get(WATCHED):
+                from crugp.progress import reported_in
+
+                stack.enter_context(reported_in(progress_file(log_file)))
+            yield
     except InputError as error:
         log.error("%s", error)
         sys.exit(2)
@@ -48,8 +58,22 @@ def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[
     except KeyboardInterrupt:
         log.error("Interrupted. The same command carries on from the finished work.")
         sys.exit(130)
+    except Exception as error:
+        if log_file:
+            log.removeHandler(handlers[0])  # Python prints the traceback there.
+            cause = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(".")
+            log.critical("%s. This is a bug in crugp.\n%s", cause, traceback.format_exc())
+        raise
     finally:
         log.setLevel(level)
         for handler in handlers:
             log.removeHandler(handler)
             handler.close()
+
+
+def progress_file(log_file: str | Path) -> Path:
+    return Path(log_file).with_suffix(".progress")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

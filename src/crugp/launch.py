@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import logging
 import os
 import re
 import subprocess
@@ -15,13 +16,17 @@ from crugp.data.fetch.credentials import hide_credentials
 from crugp.errors import InputError
 from crugp.files import bundled, user_cache
 
+log = logging.getLogger(__name__)
+
 _TARGETS = ("all", "paper", "simulation", "theory")
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
 _PROFILE_FLAGS = ("--profile", "--workflow-profile")
 _URL = re.compile(r"""(?i)https?://[^\s'"}]*[^\s'"},]""")
 
 
-def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int:
+def run_workflow(
+    arguments: list[str], cores: int | None, scheduler: str | None, full_log: bool
+) -> int:
     """Run Snakemake in the current folder with these arguments, and return its exit status."""
     # Snakemake logs its command line.
     arguments = [_URL.sub(lambda url: hide_credentials(url[0]), word) for word in arguments]
@@ -36,16 +41,19 @@ def run_workflow(arguments: list[str], cores: int, scheduler: str | None) -> int
         # Snakemake's own reader knows only plain UTF-8, so it gets what we have read.
         copy = Path(folder, "config.json")
         copy.write_text(json.dumps(given), encoding="ascii")
-        command = [sys.executable, "-m", "snakemake", "--configfile", str(copy)]
+        command = [sys.executable, "-m", "crugp.terminal.driver", "--configfile", str(copy)]
         command += ["--snakefile", str(bundled("Snakefile"))]
         command += ["--workflow-profile", str(bundled("workflow/profiles/default"))]
-        command += ["--cores", str(cores)]
+        command += ["--cores", str(cores)] * bool(cores) + ["--full-log"] * full_log
         with subprocess.Popen([*command, *arguments], env=_environment()) as snakemake:
             try:
-                return snakemake.wait()
+                status = snakemake.wait()
             except KeyboardInterrupt:
                 snakemake.wait()
                 raise
+    if status < 0:
+        log.error("Snakemake was killed. The same command carries on from the finished work.")
+    return status
 
 
 def _environment() -> dict[str, str]:

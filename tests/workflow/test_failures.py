@@ -110,7 +110,7 @@ def test_a_setting_that_fails_a_rule_fails_it_again(tmp_path):
         assert failed.returncode != 0
         assert "Traceback" not in failed.stderr
         for rule in causes:
-            assert f"Error in rule {rule}" in failed.stderr
+            assert f"crugp: error: {rule}/" in failed.stderr
             assert (tmp_path / "results" / rule / "kile.nc").read_bytes() == earlier
 
 

@@ -19,6 +19,7 @@ from crugp.data.fetch.inputs import (
 )
 from crugp.files import bundled, code_hash
 from crugp.receipts import force_unless
+from crugp.threads import for_fitting, for_learning, for_predicting, for_series
 
 # Snakemake writes the config into each job's script, and params into its records.
 config.update(hide_credentials(config))
@@ -118,9 +119,13 @@ def chains_of(wildcards):
     return [f"{stem}_chain{chain}.npz" for chain in range(count)]
 
 
+def threads_of(wildcards, count, *more):
+    """A thread is a local Dask worker, and a scheduler brings its own."""
+    return 1 if CONFIG.scheduler else count(analysis_of(wildcards), *more)
+
+
 def series_threads(wildcards):
-    """A single field takes one thread; a series takes a Dask worker a thread, up to 16."""
-    return 1 if analysis_of(wildcards).fields == 1 or CONFIG.scheduler else 16
+    return threads_of(wildcards, for_series)
 
 
 def hold_lock():

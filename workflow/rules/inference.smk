@@ -10,7 +10,7 @@ rule learn_covariance:
         "results/{analysis}/logs/learn.log",
     benchmark:
         "results/{analysis}/logs/learn.tsv"
-    threads: 1 if CONFIG.scheduler else 8
+    threads: lambda wildcards: threads_of(wildcards, for_learning)
     params:
         settings=settings_for("learn"),
         code=LEARNING_CODE,
@@ -28,7 +28,7 @@ rule fit_parameters:
         "results/{analysis}/logs/{method}_fit.log",
     benchmark:
         "results/{analysis}/logs/{method}_fit.tsv"
-    threads: series_threads
+    threads: lambda wildcards: threads_of(wildcards, for_fitting)
     params:
         settings=settings_for("fit"),
         code=FITTING_CODE,
@@ -71,7 +71,7 @@ rule predict_field:
         "results/{analysis}/logs/{method}_predict.tsv"
     # Kriging's maps, and any fault in a target, then come before the chains.
     priority: 1
-    threads: series_threads
+    threads: lambda wildcards: threads_of(wildcards, for_predicting, wildcards.method)
     params:
         settings=settings_for("predict"),
         code=FITTING_CODE + code_hash("output/datasets.py", "output/writing.py"),

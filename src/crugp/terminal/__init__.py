@@ -1,0 +1,1 @@
+"""What `crugp run` shows in place of Snakemake's job records."""

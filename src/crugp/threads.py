@@ -1,0 +1,41 @@
+"""How many threads a job of the workflow can keep busy: one for each block of its work."""
+
+import math
+
+from crugp.config.analysis import KRIGING_OF, Analysis
+
+# These mirror the stages, which are too slow to import in each job's Snakemake.
+_STEPS_A_BLOCK, _VALUES_A_BLOCK, _USUAL_TARGETS = 12, 2**23, 10_000
+_MOST = 16
+
+
+def for_series(settings: Analysis) -> int:
+    return _threads(settings.fields / _STEPS_A_BLOCK)
+
+
+def for_learning(settings: Analysis) -> int:
+    """The work is split into five folds, or by calendar month."""
+    return 8 if settings.monthly else 5
+
+
+def for_fitting(settings: Analysis) -> int:
+    if settings.covariance == "learned":
+        return 1
+    if settings.pooled:
+        return len(settings.months or range(12)) if settings.monthly else 1
+    return for_series(settings)
+
+
+def for_predicting(settings: Analysis, method: str) -> int:
+    # A file of targets is not yet read, and may be so large that each step is a block.
+    if method != KRIGING_OF[method] or isinstance(settings.target, str):
+        return _threads(settings.fields)
+    west, east, south, north = settings.region or (-180, 180, -90, 90)
+    area = ((east - west) % 360 or 360) * (north - south)
+    targets = math.ceil(area / settings.target**2) if settings.target else _USUAL_TARGETS
+    steps = _VALUES_A_BLOCK // (targets * (5 + settings.members))
+    return _threads(settings.fields / min(max(steps, 1), _STEPS_A_BLOCK))
+
+
+def _threads(blocks: float) -> int:
+    return min(math.ceil(blocks), _MOST)
