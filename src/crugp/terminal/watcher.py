@@ -201,7 +201,8 @@ class Watcher:
                     if message.level == "warning":
                         self._relay(message, log)
         for folder in folders:
-            if (report := folder / "report.html") in made:
+            report = folder / "report.html"
+            if report in made and (folder / "scores.csv").is_file():  # `--touch` makes nothing.
                 print(f"\n{headline(report, analyses[folder.name].level)}", flush=True)
             elif has_succeeded and not folder.name.startswith("."):
                 print(f"\nResults: {os.path.relpath(folder)}", flush=True)
