@@ -27,6 +27,9 @@ ROWS = {
     "coverage": ("coverage", 2),
     "annual_means": ("annual", 1),
     "stations": ("stations", 2),
+    "heaton": ("skill", 1),
+    "colorado": ("skill", 1),
+    "sic97": ("skill", 1),
 }
 THREADS = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

@@ -289,6 +289,20 @@ def fit(
     >>> fitted.predict(2.5).estimate.dims
     ('time', 'lat', 'lon')
     """
+    return _fit(data, method, [], cores=cores, scheduler=scheduler, **settings)
+
+
+def _fit(
+    data: Data,
+    method: str,
+    targets: list[Target],
+    /,
+    *,
+    cores: int = 1,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> Fit:
+    """Any `targets` that lack a covariate or miss the domain are refused before the work."""
     in_memory = data if isinstance(data, xr.DataArray | xr.Dataset | pd.DataFrame) else None
     if in_memory is None and not isinstance(data, str | os.PathLike):
         raise InputError("Give the data as a DataArray, a Dataset, a DataFrame or a path.")
@@ -304,6 +318,8 @@ def fit(
         raise InputError("Fit one method at a time: kile, kale, hmc or hmc0.")
     with Runner(cores, scheduler) as runner:
         observations = prepare(analysis, in_memory)
+        for target in targets if analysis.covariates or analysis.domain else ():
+            _check_target(target, analysis, observations)
         covariance = learn_covariance(analysis, runner, in_memory, other)
         setup = stages.set_up(observations, analysis, analysis.chosen_methods[0], covariance)
         return Fit(stages.reconstruct(setup, runner), runner, covariance, (in_memory, other))
@@ -326,7 +342,15 @@ def interpolate(
     xarray.Dataset
         What `crugp interpolate` writes.
     """
-    return fit(data, method, **settings).predict(target)
+    return _fit(data, method, [target], **settings).predict(target)
+
+
+def _check_target(target: Target, settings: Analysis, observations: xr.Dataset) -> None:
+    if isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame):
+        targets_of(settings, observations, target, advise=False)
+    else:
+        changed = checked(Analysis, dict(settings) | {"target": target})
+        targets_of(changed, observations, advise=False)
 
 
 def _joined(blocks: list[xr.Dataset]) -> xr.Dataset:

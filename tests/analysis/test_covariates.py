@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from fields import TRUE, assert_cf, monthly_field
+from pykrige import UniversalKriging
 
 import crugp
 from crugp.analysis import jobs
@@ -91,6 +92,24 @@ def test_every_supply_gives_universal_kriging(stations, dem, tmp_path, supply):
     close([found.estimate, found.sd], [estimate, sd], atol=1e-8)
     close([found.slope_elevation, found.slope_elevation_se], np.ravel(slopes))
     close([slope.estimate, slope.se], np.ravel(slopes))
+
+
+def test_it_agrees_with_pykrige(stations):
+    """PyKrige's universal kriging is in the plane, which a few kilometres at the equator are."""
+    data, targets = (
+        frame.assign(lon=frame.lon / 1000, lat=frame.lat / 1000)
+        for frame in (stations, table(9, 1))
+    )
+    parameters = TRUE | {"beta": 1000 * TRUE["beta"]}
+    reach = np.degrees(3 / parameters["beta"] / 6371)
+    shape = {"psill": TRUE["tau2"], "range": reach, "nugget": TRUE["nugget"]}
+    drift = {"drift_terms": ["specified"], "specified_drift": [data.elevation.values]}
+    peer = UniversalKriging(data.lon, data.lat, data.t, "exponential", shape, **drift)
+    heights = [targets.elevation.values]
+    theirs = peer.execute("points", targets.lon, targets.lat, specified_drift_arrays=heights)
+    keys = {"covariates": "elevation", "target": targets, "parameters": parameters}
+    ours = crugp.interpolate(data, "kile", **keys)
+    close([ours.estimate[0], ours.sd[0] ** 2], theirs, atol=1e-5)
 
 
 def test_it_agrees_with_gstools(stations):
@@ -204,6 +223,12 @@ def test_an_area_mean_leaves_out_what_has_no_covariate(stations, dem, tmp_path, 
     close(means.share_mapped, [0.6, 1])
     close(means.estimate[0], means.estimate[1], atol=0.005)
     assert "covers only 60% of the region" in caplog.text
+
+
+def test_targets_are_checked_before_the_fit(stations, monkeypatch):
+    monkeypatch.delattr("crugp.analysis.stages.reconstruct")
+    with pytest.raises(InputError, match="has no elevation"):
+        crugp.interpolate(stations, covariates="elevation", target=5)
 
 
 def test_what_cannot_work_is_refused(stations):
