@@ -204,6 +204,19 @@ def test_adding_a_slope_to_the_data_adds_it_to_every_result(stations, dem, keys)
     close(means[1] - means[0], 0.01 * fine.weighted(weights).mean(), atol=within)
 
 
+@pytest.mark.parametrize("where", ["source", "file"])
+def test_a_yearly_covariate_without_bounds_stands_for_its_year(tmp_path, where):
+    years = pd.date_range("2001", periods=2, freq="YS")
+    seen, other = (
+        monthly_field(2, seed=k)[1 if k else 0].assign_coords(time=years) for k in (0, 1)
+    )
+    other.rename("model").to_netcdf(path := tmp_path / "model.nc")
+    data = xr.Dataset({"t": seen * 0 + 2 * other, "model": other})
+    spec = "model" if where == "source" else path
+    found = crugp.interpolate(data, variable="t", covariates=spec, years="2001-2002", **FIXED)
+    close(found.estimate, 2 * other, atol=1e-8)
+
+
 def test_thinning_keeps_the_sources_own_grid_for_targets_and_truth():
     whole = monthly_field()[1]
     hills = xr.DataArray(

@@ -14,6 +14,7 @@ from crugp.data.readers import companions, sources
 from crugp.data.readers.columns import split_units
 from crugp.data.space.places import Floats, Grid, Indices, Points, Region
 from crugp.data.space.surfaces import Surface, SurfaceReader, sample
+from crugp.data.time.axis import Steps
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,7 @@ class Covariate:
                 f"{field.origin}: the covariate {field.name} has several dates, and the values "
                 "have none. Keep one."
             )
-        first, last = (ends[:, None] for ends in field.steps.month_range)
+        first, last = (ends[:, None] for ends in _month_spans(field.steps))
         since = np.array(months) - first
         if field.steps.earlier_years:  # A climatology stands for every year.
             since %= 12
@@ -160,10 +161,15 @@ def in_units(field: Field, wanted: str) -> Field:
     return replace(field, units=wanted, read=partial(_read_converted, field, factor, shift))
 
 
-def months_by_step(field: Field) -> list[Months]:
-    if field.steps is None:
-        return [()]
-    return [tuple(range(a, b + 1)) for a, b in zip(*field.steps.month_range, strict=True)]
+def months_by_step(steps: Steps) -> list[Months]:
+    return [tuple(range(first, last + 1)) for first, last in zip(*_month_spans(steps), strict=True)]
+
+
+def _month_spans(steps: Steps) -> tuple[Indices, Indices]:
+    """A yearly step without bounds stands for its calendar year."""
+    if steps.months_per_step == 12 and not steps.has_month_bounds:
+        return steps.months // 12 * 12, steps.months // 12 * 12 + 11
+    return steps.month_range
 
 
 def _read_converted(

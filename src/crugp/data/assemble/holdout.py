@@ -10,7 +10,7 @@ from crugp.data import units
 from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.quantity import DIFFERENCE
 from crugp.data.assemble.record import Record, Tally
-from crugp.data.covariates import Named, own_covariate
+from crugp.data.covariates import Months, Named, months_by_step, own_covariate
 from crugp.data.field import Field, Source
 from crugp.data.readers import sources
 from crugp.data.space.places import Floats, Points, resolve_region
@@ -35,8 +35,8 @@ def read_holdout(
     taken = [sources.find_variable(source, named.name) for named in covariates.values()]
     held = source.field(sources.choose_variable(source, wanted, "its value column", taken), {})
     record = Record(held, {}, resolve_region(settings.region) if settings.region else None, False)
-    months = tuple(np.unique(field.steps.months[plan.periods[0].steps])) if field.steps else ()
     for key, named in covariates.items():
+        months = months_by_step(held.steps) if held.steps else [_first_months(plan)]
         record.add_covariate(key, _held_covariate(source, named), settings.min_fraction, months)
     if held.steps is None or (plan.season is None and len(held.steps) == 1):
         if len(plan.periods) > 1:
@@ -62,6 +62,14 @@ def read_holdout(
     truth = {f"truth_{key}": layer[:, seen] for key, layer in layers.items()}
     truth["truth"] = _in_map_units(values[:, seen], held, attrs)
     return record.cut.places.points().take(seen), truth
+
+
+def _first_months(plan: Plan) -> Months:
+    """Those of the only period, which values without a date belong to."""
+    if plan.season is None:
+        return ()
+    by_step = months_by_step(plan.season.steps)
+    return tuple(sorted({month for step in plan.periods[0].steps for month in by_step[step]}))
 
 
 def _held_covariate(source: Source, named: Named) -> Named:

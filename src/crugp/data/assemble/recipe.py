@@ -13,7 +13,7 @@ from crugp.data.assemble.combine import Layers, mean_over_places
 from crugp.data.assemble.correlated import ErrorMatrices
 from crugp.data.assemble.ledger import Fate, Ledger
 from crugp.data.assemble.record import Record, Tally
-from crugp.data.covariates import Named
+from crugp.data.covariates import Named, months_by_step
 from crugp.data.field import Field
 from crugp.data.space import cells
 from crugp.data.space.places import Floats, Grid, Indices, Points, resolve_region
@@ -40,9 +40,10 @@ class Recipe:
             grid = cells.cells_centred_in(region, settings.grid, "grid")
             region = grid.extent
         self.record = Record(field, companions, region, pad=not (settings.grid or settings.thin))
-        for key, named in covariates.items():
-            self.record.add_covariate(key, named, settings.min_fraction)
         self.plan = plan_periods(field, settings, self.record.has_data)
+        for key, named in covariates.items():
+            months = months_by_step(self.plan.season.steps) if self.plan.season else [()]
+            self.record.add_covariate(key, named, settings.min_fraction, months)
         self.normals = normals_by_step(self.record, self.plan, settings)
 
         self.places = whole = self.record.cut.places

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crugp.data.assemble.combine import Layers, mean_over_steps
-from crugp.data.covariates import Covariate, Months, Named, Sampled, months_by_step
+from crugp.data.covariates import Covariate, Months, Named, Sampled
 from crugp.data.field import Field
 from crugp.data.space.cut import Cut, cut_to
 from crugp.data.space.places import Floats, Grid, Indices, Region, same_places
@@ -56,16 +56,15 @@ class Record:
         self._warned: set[str] = set()
 
     def add_covariate(
-        self, key: str, named: Named, min_fraction: float, undated: Months = ()
+        self, key: str, named: Named, min_fraction: float, months: Sequence[Months]
     ) -> None:
-        """Values that lack it are left out. A field without dates is of the `undated` months."""
+        """Values that lack it are left out. `months` are those of each of the field's steps."""
         self.names.append(key)
         if named.is_own:
             with suppress(InputError):  # It may be listed by station, and the values by row.
                 self._covariates[key] = self._companion(named.field)
                 return
         places = self.cut.places
-        months = months_by_step(self.field) if self.field.steps else [undated]
         covariate = Covariate(named.field, places.extent, min_fraction)
         self._covariates[key] = Sampled(covariate, places, months)
 
