@@ -19,8 +19,9 @@ from crugp.data.readers.sources import Data
 from crugp.data.time.axis import MONTH_NAMES
 from crugp.data.units import temperature_scale
 from crugp.errors import InputError
+from crugp.learning.folds import Map
 from crugp.learning.history import FEWEST_YEARS, History
-from crugp.learning.procedure import Map, adapt, learn
+from crugp.learning.procedure import adapt, learn
 from crugp.learning.trials import FEWEST_IN_TRIAL
 from crugp.output import learned_file
 from crugp.output.datasets import modelled_units

@@ -11,16 +11,19 @@ from crugp.model.geometry import Array, Index
 
 # Further nuggets to try, over a typical value's variance.
 NOISES = np.concatenate([[0.0], np.geomspace(1e-3, 30, 48)])
-_BANDWIDTH, _BEYOND_THE_ENDS = 5.0, 10  # years
+_BEYOND_THE_ENDS = 10  # years
 # As how many values the whole record counts in each year's noise, and in its scale.
 _WHOLE_IN_NOISE, _WHOLE_IN_SCALE = 5.0, 50.0
 _AS_IT_STANDS = 10.0  # The same for a scale of one, in the whole record's.
+# Trials can hide only what a record has. What it lacks is less well learned: in hindcasts, by
+# about this factor in variance.
+_MARGIN = 1.1
 
 
 def fit_eras(history: History, sums: Array, noises: Array) -> tuple[Index, Array]:
     """The years, and a row of `Era` for each and one for any other, from each step's `sums`."""
     years = np.arange(history.years.min(), history.years.max() + 1 + _BEYOND_THE_ENDS)
-    near = np.exp(-0.5 * ((years[:, None] - history.years) / _BANDWIDTH) ** 2)
+    near = history.nearness(years)
     whole = sums.sum(0) + np.array([0.0, _AS_IT_STANDS, _AS_IT_STANDS, 0.0])
     local = np.tensordot(near, sums, 1) + whole * (_WHOLE_IN_NOISE / whole[0, 0, 2])
     pooled = np.concatenate([local, whole[None]])
@@ -30,7 +33,7 @@ def fit_eras(history: History, sums: Array, noises: Array) -> tuple[Index, Array
     scale = (squares + _WHOLE_IN_SCALE * usual) / (count + _WHOLE_IN_SCALE)
     near = np.vstack([near, np.zeros_like(near[0])]) + 1e-6
     shares = near @ (history.seen * history.station_share).sum(1) / (near @ history.seen.sum(1))
-    return years, np.column_stack([scale, scale * noises[best], shares])
+    return years, np.column_stack([_MARGIN * scale, scale * noises[best], shares])
 
 
 def level_variance(history: History) -> float:

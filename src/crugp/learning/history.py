@@ -13,6 +13,7 @@ MOST_ANCHORS = 1500
 FEWEST_YEARS = 10
 _CLUSTERS, _CLUSTER_SIZE = 12, 60
 _SAME_PLACE = 0.1  # km
+_SLOW = 5.0  # years
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,23 @@ class History:
         for month in self.seasons:
             values[self.months == month] -= np.nanmean(values[self.months == month])
         return replace(self, values=values)
+
+    def nearness(self, years: Index) -> Array:
+        """How much each step counts towards what changes slowly, shaped (year, step)."""
+        return np.exp(-0.5 * ((years[:, None] - self.years) / _SLOW) ** 2)
+
+    def slow_mean(self, layer: Array, weights: Array) -> Array:
+        """At each step, a layer's mean over the sites, by their `weights`, and the years around."""
+        years, year = np.unique(self.years, return_inverse=True)
+        near = self.nearness(years)
+        return (near @ (np.nan_to_num(layer) @ weights) / (near @ (self.seen @ weights)))[year]
+
+    def without_drift(self) -> Self:
+        """Centred, and less the slow change that all places share, such as a mean warming."""
+        values = self.centred().values
+        rough = np.sqrt(np.nansum(values**2, 0) / np.maximum(self.seen.sum(0), 1))
+        weights = 1 / (rough + 0.2 * rough.mean() + 1e-100)
+        return replace(self, values=values - self.slow_mean(values, weights)[:, None])
 
     def as_anomalies(self) -> Self:
         """Less each site's own mean in each calendar month, and widened for what that takes."""

@@ -10,17 +10,15 @@ from scipy.spatial import KDTree
 from crugp.covariance.learned_model import QUANTUM, Learned, Shrinkage, Surface
 from crugp.learning import trials
 from crugp.learning.background import learn_background
-from crugp.learning.departures import FLOOR, Anchoring, Frame, Values, summed_departure
+from crugp.learning.departures import FLOOR, Anchoring, Frame, Values
 from crugp.learning.eras import NOISES, fit_eras, level_variance
 from crugp.learning.exact_sites import exact_nugget
-from crugp.learning.history import FEWEST_YEARS, History, season_weights
-from crugp.learning.spread import learn_sd
-from crugp.model.geometry import Array, Index
+from crugp.learning.folds import Folds, Map, Result
+from crugp.learning.history import FEWEST_YEARS, History
+from crugp.learning.spread import Spread
+from crugp.model.geometry import Array
 
-Result = dict[str, np.ndarray]
-Map = Callable[[Callable[..., Result], Iterable[tuple[Any, ...]], int], Iterator[Result]]
-
-_FOLDS, _TAPERS, _BANDWIDTHS = 5, 5, (1.2, 2.5)
+_TAPERS, _BANDWIDTHS = 5, (1.2, 2.5)
 _TRIALS_A_TASK, _TRIALS_OF_NOISE = 12, 200
 _SEASONS_TRIED = 4
 
@@ -33,16 +31,17 @@ def in_turn(
 
 def learn(record: History, run: Map = in_turn) -> Learned:
     """Learn from a record whose steps all have values. `run` maps a function over tasks."""
-    centred, weights = record.centred(), _step_weights(record)
-    sd, smoothness = learn_sd(centred.at_anchors())
+    centred, weights = record.without_drift(), _step_weights(record)
+    spread = Spread(centred.at_anchors(), weights)
+    sd, smoothness = spread.sd, spread.smoothness
     anchors = record.sites.points[: record.anchors]
     others = Surface(anchors, smoothness)(sd**2, record.sites.points[record.anchors :])[0]
     standardised = centred.standardised(np.hstack([sd, np.sqrt(others)]))
     background, nugget = learn_background(standardised, weights)
     history = standardised.at_anchors()
     frame = Frame(history, weights, background, nugget)
-    folds = _Folds(history, weights, frame, run)
-    shrinkage = _choose_shrinkage(folds, sd, run)
+    folds = Folds(history, weights, spread, frame, run)
+    shrinkage = _choose_shrinkage(folds, run)
 
     exact = history.sites.exact()
     whitener = background.whitener(exact)
@@ -59,7 +58,7 @@ def learn(record: History, run: Map = in_turn) -> Learned:
     parts = [part for part in folds.parts() if part[0] in _tried(len(sd))]
     repeats = _repeats(_TRIALS_OF_NOISE, sum(len(steps) for *_, steps in parts))
     tasks = (
-        (history.steps(steps), sd[season], frame.values, anchoring, departure(season, fold))
+        (*folds.left_out(season, fold, steps), frame.values, anchoring, departure(season, fold))
         for season, fold, steps in parts
     )
     sums = np.zeros((len(weights), 2, len(noises), trials.SUMS))
@@ -81,7 +80,7 @@ def adapt(learned: Learned, record: History, run: Map = in_turn) -> Learned:
     """With the scale and the further nugget that suit another record, which may be one field."""
     rows = np.searchsorted(learned.months, record.seasons)
     sd, nuggets = (field[rows] for field in learned.fields(record.sites.points))
-    history, features = record.centred().standardised(sd), learned.features(record.sites)
+    history, features = record.without_drift().standardised(sd), learned.features(record.sites)
     stationary = Values.stationary(history, learned.background, 0.0)
     parts = [np.flatnonzero(history.months == month) for month in record.seasons]
     repeats = _repeats(_TRIALS_OF_NOISE, sum(len(parts[season]) for season in _tried(len(sd))))
@@ -123,44 +122,9 @@ def _repeats(trials_wanted: int, steps: int) -> int:
     return max(trials_wanted // steps, 1)
 
 
-class _Folds:
-    """Runs of years with equal weight, and the departure summed over each, by season."""
-
-    def __init__(self, history: History, weights: Array, frame: Frame, run: Map) -> None:
-        self.history, self.weights, self.frame = history, weights, frame
-        year = np.unique(history.years, return_inverse=True)[1]
-        totals = np.bincount(year, weights)
-        middles = (np.cumsum(totals) - totals / 2) / totals.sum()
-        self.fold = np.minimum(_FOLDS * middles, _FOLDS - 1).astype(int)[year]
-        parts = list(self.parts(weights > 0))
-        tasks = ((history.steps(at), weights[at], frame.values, frame.root) for *_, at in parts)
-        self.sums = [
-            (season, fold, weights[steps].sum(), result["sum"])
-            for (season, fold, steps), result in zip(
-                parts, run(_sum_departure, tasks, len(parts)), strict=True
-            )
-        ]
-
-    def parts(self, among: Index | bool = True) -> Iterator[tuple[int, int, Index]]:
-        """Each season and fold that has steps, and those steps."""
-        for season, month in enumerate(self.history.seasons):
-            for fold in range(_FOLDS):
-                if (inside := among & (self.history.months == month) & (self.fold == fold)).any():
-                    yield season, fold, np.flatnonzero(inside)
-
-    def departure(self, season: int, bandwidth: float, without: int | None) -> Array:
-        near = season_weights(self.history.seasons, bandwidth)[season]
-        total, weight = np.zeros_like(self.sums[0][3]), 1e-9
-        for other, fold, summed_weight, summed in self.sums:
-            if fold != without:
-                total += np.float32(near[other]) * summed
-                weight += near[other] * summed_weight
-        return total / np.float32(weight)
-
-
-def _choose_shrinkage(folds: _Folds, sd: Array, run: Map) -> Shrinkage:
+def _choose_shrinkage(folds: Folds, run: Map) -> Shrinkage:
     """The one whose predictions of the years left out are best."""
-    frame, seasons = folds.frame, len(sd)
+    frame, seasons = folds.frame, len(folds.spread.sd)
     spacing = np.median(KDTree(frame.embedded).query(frame.embedded, 2)[0][:, 1])
     tapers = np.geomspace(3 * spacing, 2 * np.ptp(frame.embedded, axis=0).max(), _TAPERS)
     bandwidths = _BANDWIDTHS if seasons > 1 else _BANDWIDTHS[:1]
@@ -171,18 +135,14 @@ def _choose_shrinkage(folds: _Folds, sd: Array, run: Map) -> Shrinkage:
 
     def tasks() -> Iterator[tuple[Any, ...]]:
         for season, fold, steps in parts:
-            some = folds.history.steps(steps[:: len(steps) // (2 * wanted) + 1])
+            some, sd = folds.left_out(season, fold, steps[:: len(steps) // (2 * wanted) + 1])
             departures = [folds.departure(season, width, fold) for width in bandwidths]
-            yield some, sd[season], frame, departures, tapers, _repeats(wanted, len(some.years))
+            yield some, sd, frame, departures, tapers, _repeats(wanted, len(some.years))
 
     sums = np.sum([one["sums"] for one in run(_score_shrinkages, tasks(), len(parts))], axis=0)
     scores = trials.loss(sums + 1e-9)
     width, taper, weight = np.unravel_index(scores.argmin(), scores.shape)
     return Shrinkage(float(trials.WEIGHTS[weight]), float(tapers[taper]), bandwidths[width])
-
-
-def _sum_departure(history: History, weights: Array, values: Values, root: Array) -> Result:
-    return {"sum": summed_departure(history, weights, values, root).astype(np.float32)}
 
 
 def _score_shrinkages(
