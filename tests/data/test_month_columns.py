@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from crugp.config.data import DataSettings
+from crugp.data.readers.table import TableSource
 from crugp.data.targets import build_targets
 from crugp.errors import InputError
 
@@ -63,6 +64,13 @@ def test_one_column_can_still_be_chosen_and_targets_keep_their_rows(read, statio
     result = read("wide.csv", variable="jun")
     assert_allclose(result["observed"], read(stations, months=6)["observed"])
     assert build_targets(DataSettings(target="wide.csv"), result).sizes["point"] == 16
+
+
+def test_a_targets_covariate_is_that_of_its_row(stations):
+    table = TableSource.of(wide(stations).assign(height=range(16)), "targets")
+    assert table.column("height")[0].tolist() == list(range(16))
+    with pytest.raises(InputError, match="a column a month"):
+        table.column("value")
 
 
 @pytest.mark.parametrize(

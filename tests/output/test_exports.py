@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from crugp.cli import main
 from crugp.output import exports
 
-SERIES = "--years 2000 --months 1-2 --monthly --members 2"
+SERIES = "--years 2000 --months 1-2 --monthly --members 2 --domain sea"
 
 
 @pytest.fixture(autouse=True)
@@ -42,14 +42,15 @@ def test_a_series_in_each_format(monkeypatch):
     result["member_1"] = result["members"].isel(member=1)
     assert len(table) == 48 and table["lon"].between(-180, 180).all()
     assert set(table["units"]) == {"'=1+1"}
+    extras = "member_1", "domain_fraction"
     step = table["date"].map({"2000-01": 0, "2000-02": 1}).to_xarray()
     at = {"lon": table["lon"].to_xarray() % 360, "lat": table["lat"].to_xarray()}
     with rasterio.open("out.TIF") as raster:
         assert raster.crs.to_epsg() == 4326 and raster.bounds == (165, 72.5, 195, 92.5)
         pixels = np.array(list(raster.sample(zip(*at.values(), strict=True))))
         assert raster.tags()["source"] == "in.nc"
-        for name in ("estimate", "sd", "lower", "upper", "constraint", "observed", "member_1"):
-            expected = result[name].isel(time=step).sel(at)
+        for name in ("estimate", "sd", "lower", "upper", "constraint", "observed", *extras):
+            expected = result[name].broadcast_like(result["sd"]).isel(time=step).sel(at)
             bands = [raster.descriptions.index(f"{name} {date}") for date in table["date"]]
             assert_array_equal(pixels[range(48), bands], expected)
             assert_allclose(table[name], expected, rtol=1e-7)

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _GEOTIFF = (".tif", ".tiff")
 _MISLEADING = (".tsv", ".txt", ".png", ".pdf", ".xlsx", ".zarr", ".grib", ".grb", ".grib2")
-_FIELDS = ("estimate", "sd", "lower", "upper", "constraint", "observed")
+_FIELDS = ("estimate", "sd", "lower", "upper", "constraint", "observed", "domain_fraction")
 _VALUES_A_PART = 2**19
 _MOST_BANDS = 65_535
 
@@ -73,6 +73,9 @@ def export(netcdf: Path, output: Path, periods: list[str]) -> None:
 def _layers(result: xr.Dataset) -> dict[str, xr.Variable]:
     """Each map of a step, still on disk, as (time, point) or (time, lat, lon)."""
     layers = {name: result[name].variable for name in _FIELDS if name in result}
+    for name, layer in layers.items():
+        if "time" not in layer.dims:
+            layers[name] = layer.set_dims(dict(result["estimate"].sizes))
     for member in range(result.sizes.get("member", 0)):
         layers[f"member_{member}"] = result["members"].variable.isel(member=member)
     return layers

@@ -145,8 +145,10 @@ class TableSource:
         )
 
     def column(self, name: str) -> tuple[Floats, str]:
-        """Its values in the order of the rows, and its units."""
-        return self._values(self.cells[name]), tidy_units(self.units[name])
+        """Its values in the order of the file's rows, and its units."""
+        if name not in self.listed:
+            raise InputError(f"{self.origin}: {name} has a column a month. Give it one column.")
+        return self._values(self.listed[name]), tidy_units(self.units[name])
 
     def named(self, role: str | None) -> list[str]:
         return [name for name, own in self.roles.items() if own == role]
