@@ -15,7 +15,7 @@ pytest = OPENBLAS_NUM_THREADS=1 $(1)/pytest $(PYTEST_FLAGS)
 .PHONY: run test test-oldest benchmark
 
 run: .venv/.installed
-	@$(BIN)/crugp run
+	@$(BIN)/crugp run --config run=example,example_record
 
 test: .venv/.installed-test
 	$(BIN)/ruff check

@@ -9,6 +9,15 @@ analyses:
     thin: 120
     grid: 5
 
+  # Offline: what a learned covariance buys, on model output with a network that grows.
+  example_record:
+    source: example_record
+    years: all
+    covariance: learned
+    domain: land
+    hindcast: 1991-2020 as 1861-1890
+    methods: kale
+
   paper: &paper
     source: crutem3v
     years: 2011
@@ -27,3 +36,13 @@ analyses:
   crutem5:
     <<: *paper
     source: crutem5
+
+  # The land's temperature, month by month, with its global, hemispheric and Arctic means.
+  record:
+    source: crutem5
+    years: 1850-
+    monthly: true
+    covariance: learned
+    domain: land
+    methods: kale
+    intervals: normal

@@ -5,6 +5,7 @@ from pathlib import Path
 import iris_sample_data
 import xarray as xr
 
+ORIGINAL = Path(iris_sample_data.path) / "A1B_north_america.nc"
 FIRST_YEAR, LAST_YEAR = 1961, 2020
 CREDIT = (
     "Met Office Unified Model output for the A1B scenario, from iris-sample-data. "
@@ -13,10 +14,9 @@ CREDIT = (
 
 
 def main() -> None:
-    original = Path(iris_sample_data.path) / "A1B_north_america.nc"
-    years = xr.open_dataset(original)["time"].dt.year.values
+    years = xr.open_dataset(ORIGINAL)["time"].dt.year.values
     extract = (
-        xr.open_dataset(original, decode_times=False)[["air_temperature", "time_bnds"]]
+        xr.open_dataset(ORIGINAL, decode_times=False)[["air_temperature", "time_bnds"]]
         .isel(time=(years >= FIRST_YEAR) & (years <= LAST_YEAR))
         .reset_coords()[["air_temperature", "time_bnds"]]
         .drop_encoding()
@@ -31,7 +31,7 @@ def main() -> None:
         "Conventions": "CF-1.8",
         "title": "Annual mean air temperature at 1.5 m over North America (model output)",
         "credit": CREDIT,
-        "history": f"The years {FIRST_YEAR}-{LAST_YEAR} of {original.name}, values unchanged",
+        "history": f"The years {FIRST_YEAR}-{LAST_YEAR} of {ORIGINAL.name}, values unchanged",
     }
     encoding = {name: {"_FillValue": None} for name in extract.variables}
     encoding["air_temperature"] |= {"zlib": True, "complevel": 9, "shuffle": True}

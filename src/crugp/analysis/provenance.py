@@ -9,6 +9,7 @@ import xarray as xr
 
 from crugp.analysis.steps import location_variance
 from crugp.config.analysis import Analysis
+from crugp.config.spellings import EVERY_YEAR
 from crugp.data.fetch.credentials import masked
 
 FORMAT = 1
@@ -24,7 +25,8 @@ def provenance(
         resolved["covariates"] = list(map(masked, settings.covariates))
     resolved["location_variance"] = location_variance(observations, settings)
     resolved["region"] = settings.region or np.asarray(observations.attrs["region"]).tolist()
-    if settings.years is None and "year" in observations.variables:
+    is_open = settings.years is None or settings.years[1] == EVERY_YEAR[1]
+    if is_open and "year" in observations.variables:
         resolved["years"] = observations["year"].values[[0, -1]].tolist()
     return observations.attrs | {
         "crugp_format": np.int32(FORMAT),

@@ -5,7 +5,16 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from crugp.config.keys import Stage
-from crugp.config.spellings import Domain, Mapping, Months, Names, NumberOrName, Region, Years
+from crugp.config.spellings import (
+    Domain,
+    Mapping,
+    Months,
+    Names,
+    NumberOrName,
+    OpenYears,
+    Region,
+    Years,
+)
 
 
 class DataSettings(BaseModel):
@@ -30,9 +39,10 @@ class DataSettings(BaseModel):
         description="The system of the `x` and `y` in tables, as `EPSG:32632` or anything else "
         "that pyproj takes. Default: longitude and latitude.",
     )
-    years: Years | None = Field(
+    years: OpenYears | None = Field(
         None,
-        description="`2011`, or `1961-1990` for one field a year. Default: the last complete year.",
+        description="`2011`; or for one field a year, `1961-1990`, `1961-` or `all`. Default: the "
+        "last complete year.",
     )
     months: Months | None = Field(
         None,

@@ -12,6 +12,8 @@ _MONTHS = (
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
 )  # fmt: skip
+# These ends stand for those of the record.
+EVERY_YEAR = 0, 9998
 _THROUGH = r"\s*(?:[-–—:]|\.\.|\bto\b)\s*"
 # What people call the two halves of a hindcast.
 _TESTED = ("test", "test_years", "years")
@@ -77,6 +79,17 @@ def _hindcast(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
     if tested[1] - tested[0] != earlier[1] - earlier[0]:
         raise ValueError(f"give as many years for the coverage as to test, {example}")
     return tested, earlier
+
+
+def _open_years(value: Any) -> tuple[int, int]:
+    """
+    >>> _open_years("1850-"), _open_years("all") == EVERY_YEAR
+    ((1850, 9998), True)
+    """
+    text = value.strip().lower() if isinstance(value, str) else ""
+    if since := re.fullmatch(rf"(\d+){_THROUGH}", text):
+        return _years((since[1], EVERY_YEAR[1]))
+    return EVERY_YEAR if text == "all" else _years(value)
 
 
 def _month(text: str) -> int:
@@ -187,6 +200,7 @@ _Value = TypeVar("_Value")
 
 Years = Annotated[tuple[int, int], BeforeValidator(_years)]
 Hindcast = Annotated[tuple[tuple[int, int], tuple[int, int]], BeforeValidator(_hindcast)]
+OpenYears = Annotated[tuple[int, int], BeforeValidator(_open_years)]
 Months = Annotated[tuple[int, ...], BeforeValidator(_months)]
 Region = Annotated[
     tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)

@@ -13,7 +13,7 @@ from crugp.data.assemble.ledger import Ledger
 from crugp.data.assemble.recipe import Recipe
 from crugp.data.assemble.record import BATCH_VALUES
 from crugp.data.covariates import named_covariates
-from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
+from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLES
 from crugp.data.fetch.checksums import checksum
 from crugp.data.fetch.credentials import without_login
 from crugp.data.fetch.download import address_used, is_remote
@@ -40,7 +40,7 @@ def prepare(settings: DataSettings, data: sources.Data | None = None) -> xr.Data
         name, source = "in-memory data", sources.source_of(data, settings)
     observations = observe(source, companions.main_field(source, settings), settings)
     entry = CATALOGUE.get(name.lower())
-    is_example = name.lower() == EXAMPLE or name.endswith(EXAMPLE_FILE)
+    is_example = name.lower() in EXAMPLES or name.endswith(tuple(EXAMPLES.values()))
     sha256 = checksum(sources.files_of(name)) if data is None else ""
     return observations.assign_attrs(
         source=without_login(name),

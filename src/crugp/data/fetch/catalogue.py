@@ -6,8 +6,8 @@ _HADOBS = "https://www.metoffice.gov.uk/hadobs"
 _CROWN = "British Crown copyright, Met Office, under the Open Government Licence v3"
 _CRU = "the Climatic Research Unit (University of East Anglia) and the Met Office Hadley Centre"
 
-EXAMPLE = "example"
-EXAMPLE_FILE = "a1b_north_america.nc"
+# The bundled sources, all of them model output, and their files.
+EXAMPLES = {"example": "a1b_north_america.nc", "example_record": "a1b_record.nc"}
 
 
 @dataclass(frozen=True)

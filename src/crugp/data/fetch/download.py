@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
 from crugp.data.fetch import formats, unpack
-from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLE, EXAMPLE_FILE
+from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLES
 from crugp.data.fetch.credentials import is_url, masked, revealed, without_login
 from crugp.data.fetch.transfer import transfer
 from crugp.errors import InputError
@@ -71,9 +71,9 @@ def address_used(source: str, checksum: str) -> str:
 
 
 def local_files(source: str) -> list[Path]:
-    """The files behind a path, a folder, a glob or `example`, in the order of their names."""
-    if source.lower() == EXAMPLE:
-        return [bundled("data/example") / EXAMPLE_FILE]
+    """The files behind a path, a folder, a glob or an example, in the order of their names."""
+    if source.lower() in EXAMPLES:
+        return [bundled("data/example") / EXAMPLES[source.lower()]]
     path = Path(source).expanduser()
     # Path.glob takes no absolute patterns.
     matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
@@ -82,7 +82,7 @@ def local_files(source: str) -> list[Path]:
         return files
     if path.is_dir():
         raise InputError(f"{source}: the folder holds no files. Check the path.")
-    names = [EXAMPLE, *CATALOGUE]
+    names = [*EXAMPLES, *CATALOGUE]
     if near := difflib.get_close_matches(source.lower(), names, n=1, cutoff=0.75):
         raise InputError(f"{source}: no such file or catalogue name. Did you mean {near[0]}?")
     raise InputError(

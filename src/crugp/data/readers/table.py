@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crugp.config.data import DataSettings
+from crugp.config.spellings import EVERY_YEAR
 from crugp.data.fetch.unpack import File
 from crugp.data.field import Field, Selection, UnknownDimensionError, find_name, listing, matching
 from crugp.data.readers import columns, month_columns, numbers, station_rows
@@ -212,7 +213,7 @@ class TableSource:
             if station is None:
                 station = station_rows.station_numbers(others, once_in=date_of_row)
             if station is not None:
-                years = self.settings.years or (0, 9998)
+                years = self.settings.years or EVERY_YEAR
                 end = float(month_starts(12 * years[1] + 12, GREGORIAN)) - 1e-6
                 days = dates.middles[date_of_row]
                 lon, lat = station_rows.settled(lon, lat, station, days, end, self.origin)

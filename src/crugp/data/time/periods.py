@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crugp.config.data import DataSettings
+from crugp.config.spellings import EVERY_YEAR
 from crugp.data.field import Field
 from crugp.data.space.places import Indices
 from crugp.data.time.axis import Steps, month_label, month_starts
@@ -121,11 +122,12 @@ def plan_periods(field: Field, settings: DataSettings, has_data: Callable[[int],
     _check_steps(steps, settings, field.origin)
     if steps.earlier_years:
         settings = _for_climatology(steps, settings, field.origin)
-    live = steps.order if settings.years else _without_empty_ends(steps.order, has_data)
+    is_closed = settings.years and settings.years[1] != EVERY_YEAR[1]
+    live = steps.order if is_closed else _without_empty_ends(steps.order, has_data)
     season = Season(steps, settings.months or _months_held(steps, live))
     if settings.years:
-        check_years(settings.years, season, "years", field.origin)
-        first, last = settings.years
+        first, last = settings.years if is_closed else _to_the_end(settings.years[0], season, live)
+        check_years((first, last), season, "years", field.origin)
     else:
         first = last = _default_year(season, live, settings.months is not None, field.origin)
         if not settings.months:
@@ -139,6 +141,18 @@ def plan_periods(field: Field, settings: DataSettings, has_data: Callable[[int],
         periods = [_as_recorded(periods[0], steps)]
     check_once(np.concatenate([period.steps for period in periods]), steps, field.origin)
     return Plan(periods, season, years)
+
+
+def _to_the_end(first: int, season: Season, live: Indices) -> tuple[int, int]:
+    """From a year, or from the record's first, to the last that has data."""
+    months = season.steps.months[live]
+    months = months[np.isin(months % 12 + 1, season.months)] if len(season.months) < 12 else months
+    start, stop = season.year_range()
+    if months.size and season.steps.months_per_step <= 1:
+        years = months // 12 + (months % 12 >= season.months[-1])
+        start, stop = int(years.min()), int(years.max())
+    first = start if first == EVERY_YEAR[0] else first
+    return first, max(first, stop)
 
 
 def check_once(used: Indices, steps: Steps, origin: str) -> None:
