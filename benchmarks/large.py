@@ -1,19 +1,22 @@
 """Vecchia's solver: its accuracy, and sizes past the reach of a dense one."""
 
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-import crugp
-from benchmarks.common import Rows, check, command, duration, faster, race, rms, within
+from benchmarks.common import Rows, check, command, duration, faster, race, reference, rms, within
 from crugp.covariance.parameters import Parameters
+from crugp.data.readers.station_files import station_anomalies
+from crugp.inference.ensembles import simulate
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.vecchia.factor import VecchiaFactor
+from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 
 VARIANCE = 2500.0  # km²
@@ -31,19 +34,39 @@ def simulated(count: int) -> pd.DataFrame:
     return pd.DataFrame({"lon": lon, "lat": lat, "anomaly": values})
 
 
+class _UnitNoise:
+    """In place of a generator, so that each member but the first is one column of their root."""
+
+    def __init__(self) -> None:
+        self.used = 1
+
+    def standard_normal(self, shape: tuple[int, int]) -> np.ndarray:
+        self.used += shape[0]
+        return np.eye(*shape, k=self.used - shape[0])
+
+
 def accuracy() -> Rows:
-    options = {"target": 2.5, "location_variance": VARIANCE, "intervals": "normal"}
-    for method in ("kile", "kale"):
-        dense, sparse = (
-            crugp.interpolate(simulated(3000), method, solver=name, **options)
-            for name in ("dense", "vecchia")
+    """On CRUTEM3's stations, at the dense solver's parameters and then at Vecchia's own."""
+    stations = station_anomalies(str(reference("crutem/crutem3_stations.tar.gz")))
+    month = stations.sel(time="1975-07").squeeze().dropna("station")
+    places = np.column_stack([month.lon, month.lat])
+    targets = Sites.on_sphere(np.mgrid[-178:180:4, -88:90:4].reshape(2, -1).T)
+    for kernel, variance in product(("exponential", "matern32"), (0.0, VARIANCE)):
+        data = Observations(Sites.on_sphere(places, variance), month.values)
+        dense, sparse = Model(KERNELS[kernel], solver="dense"), Model(KERNELS[kernel])
+        best, own = (
+            fit_parameters(model, data, standard_errors=False).parameters
+            for model in (dense, sparse)
         )
-        product = (sparse.tau2 * sparse.beta / (dense.tau2 * dense.beta)).item()
-        misses = (
-            rms((sparse.estimate - dense.estimate) / dense.sd),
-            np.abs(sparse.sd / dense.sd - 1).max().item(),
-        )
-        yield method.upper(), "3,000", *(f"{miss:.2%}" for miss in (*misses, abs(product - 1)))
+        exact, error = Kriging(dense, data, best).moments(targets)
+        for whose, parameters in (("dense", best), ("own", own)):
+            kriging = Kriging(sparse, data, parameters)
+            estimate, mse = kriging.moments(targets)
+            members = simulate(kriging, targets, len(targets) + 2, _UnitNoise(), latent=True)
+            miss, spread = (estimate - exact) / error**0.5, ((members - members[0]) ** 2).sum(0)
+            sds = (f"{np.abs(np.sqrt(each / error) - 1).max():.1%}" for each in (mse, spread))
+            case = f"{'KALE' if variance else 'KILE'}, `{kernel}`", whose
+            yield *case, f"{rms(miss):.2%}", f"{np.abs(miss).max():.3f}", *sds
 
 
 def nemo() -> Rows:

@@ -4,11 +4,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from crugp.covariance.parameters import Parameters
-from crugp.inference.averages import Average
-from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.solvers import likelihood_of
+from crugp.inference.vecchia import ordering
 from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
 from crugp.model.sites import Sites
 
@@ -54,30 +53,13 @@ def test_with_all_neighbours_it_is_the_dense_solver(law):
     )
 
 
-def test_three_thousand_points_give_the_dense_answer():
-    rng = np.random.default_rng(0)
-    points = oracle.scatter(rng, 4000, (-90, 90, -10, 70))
-    points = points[oracle.haversine(points, np.array([0, 30])) > 1800][:3000]  # With a wide gap.
-    moved = oracle.displace("latitude_scaled", points, 50.0, rng.standard_normal(points.shape))
-    values = oracle.simulate("exponential", moved, 1.0, 7e-4, 0.1, rng)
-    data, targets = (
-        Observations(Sites.on_sphere(points, 2500), values),
-        oracle.grid(-100, 100, -20, 80, 4),
-    )
-    areas, found = (
-        Average(Sites.on_sphere(targets), np.full(len(targets), 1 / len(targets))),
-        [],
-    )
-    for solver in ("dense", "vecchia"):
-        model = Model(solver=solver)
-        parameters = fit_parameters(model, data, standard_errors=False).parameters
-        kriging = Kriging(model, data, parameters)
-        prediction = kriging.predict(targets, intervals="normal")
-        found.append(
-            (parameters.tau2 * parameters.beta, prediction, areas.moments(kriging)[1] ** 0.5)
-        )
-    (product, dense, area_sd), (sparse_product, sparse, sparse_area_sd) = found
-    assert sparse_product == pytest.approx(product, rel=0.03)
-    assert np.sqrt(np.mean(((sparse.estimate - dense.estimate) / dense.sd) ** 2)) < 0.05
-    np.testing.assert_allclose(sparse.sd, dense.sd, rtol=0.02)
-    np.testing.assert_allclose(sparse_area_sd, area_sd, rtol=0.05)
+def test_a_fit_and_its_predictions_share_one_ordering(monkeypatch):
+    rng, calls, take = np.random.default_rng(41), [], ordering._take_farthest
+    monkeypatch.setattr(ordering, "_take_farthest", lambda *given: calls.append(1) or take(*given))
+    points, values = oracle.scatter(rng, 200), rng.standard_normal(200)
+    model, parameters = Model(solver="vecchia", neighbours=5), Parameters(1, 1e-3, 0.1)
+    likelihood_of(model, Observations(Sites.on_sphere(points), values))
+    Kriging(model, Observations(Sites.on_sphere(points), values), parameters).predict(points[:3])
+    assert len(calls) == 1
+    Kriging(model, Observations(Sites.on_sphere(points[::-1]), values), parameters)
+    assert len(calls) == 2

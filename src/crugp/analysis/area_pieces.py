@@ -111,7 +111,7 @@ class Pieces:
         return Average(sites, weights)
 
     def in_points(self, count: int) -> Average:
-        """By the midpoint rule, for Vecchia's solver."""
+        """By the midpoint rule."""
         side = self.outline.side(min(count / self.filled, _MOST_POINTS))
         grid = self.outline.cut(side, side)
         shares = (self.domain or self.cells).shares(grid)

@@ -62,7 +62,7 @@ class Area:
         if not self.targets.covariates:
             return self.share_spanned
         last = (len(self.targets.months) - 1) * self.targets.varies
-        known = max(self.for_step(step, False).share_known for step in {0, last // 2, last})
+        known = max(self.for_step(step).share_known for step in {0, last // 2, last})
         return self.share_spanned * known
 
     @property
@@ -79,9 +79,9 @@ class Area:
         inside = self.domain.surface.raster() if self.domain else None
         return Pieces.of(Outline(self.spans, self.south, self.north), inside)
 
-    def for_step(self, step: int, needs_points: bool) -> Pieces:
-        """What a worker needs, which is light unless the domain must be cut finer there."""
-        pieces = self.pieces if needs_points else replace(self.pieces, domain=None)
+    def for_step(self, step: int) -> Pieces:
+        """What a worker needs, which is light without the domain."""
+        pieces = replace(self.pieces, domain=None)
         return pieces.with_covariates(self.targets, step) if self.targets.covariates else pieces
 
 

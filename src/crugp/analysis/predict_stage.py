@@ -65,12 +65,11 @@ class Reconstruction:
         """Send any `maps` of those targets to their sink, and return a summary, one row a step."""
         setup, summaries = self.setup, list[Arrays]()
         areas, bins = areas or {}, Bins.of(setup.observations) if assess else None
-        needs_points = any(fit.is_vecchia for fit in self.fits)
         used = [area.targets for area in areas.values()] + ([maps[0]] if maps else [])
 
         def request(step: int) -> _Request:
             targets = MapTargets.of(maps[0], setup.settings, step) if maps else None
-            return _Request(targets, [a.for_step(step, needs_points) for a in areas.values()], bins)
+            return _Request(targets, [a.for_step(step) for a in areas.values()], bins)
 
         blocks = self._blocks(request, runner, varies=any(each.varies for each in used))
 

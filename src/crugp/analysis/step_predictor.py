@@ -30,7 +30,6 @@ from crugp.model.sites import Sites
 
 _DRAWS_FOR_SUMMARIES = 200
 _MEMBERS_FOR_AREAS = 2000
-_POINTS_AN_AREA = 10_000, 100_000  # The least and the most, under Vecchia's solver.
 
 
 @dataclass
@@ -119,8 +118,6 @@ class StepPredictor:
         if self.transform:
             return self._simulated_mean(area.in_cells(), self.transform)
         average = area.in_cells()
-        if self.fit.is_vecchia:
-            average = area.in_points(int(np.clip(4 * len(self.step.data), *_POINTS_AN_AREA)))
         krigings, weights = self._mixture(average.pieces)
         means, variances = np.array([average.moments(k) for k in krigings]).T[..., None]
         return np.ravel(summarise_mixture(means, variances, weights, level))

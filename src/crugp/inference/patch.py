@@ -10,6 +10,7 @@ from crugp.inference import linalg
 from crugp.inference.dense import DenseFactor
 from crugp.inference.problem import Model, Observations, Trend
 from crugp.inference.solvers import factor_of
+from crugp.inference.vecchia.neighbourhoods import Neighbourhood
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
@@ -25,6 +26,12 @@ class Solved:
         self.design, self.trend = columns[:, 1:], Trend.from_gram(columns.T @ self.solved)
         # Turns any values at the sites into the trend's coefficients.
         self.trend_weights = self.trend.covariance @ self.solved[:, 1:].T
+        self.offset, self.residual = model.offset(data), columns @ self.trend.residual
+        self.alpha = self.solved @ self.trend.residual
+
+    def mean(self, targets: Sites) -> Array:
+        """The fitted trend."""
+        return self.offset - self.model.trend(targets) @ self.trend.residual[1:]
 
 
 @dataclass
@@ -64,9 +71,10 @@ class Patch:
 
     @property
     def estimate(self) -> Array:
-        offset = self.kriging.model.offset(self.kriging.data)
-        values = self.kriging.data.values[:, None] - offset
-        return offset + self.interpolate(values, -self.kriging.trend.residual[1:, None])[:, 0]
+        kriging, alpha = self.kriging, self.kriging.alpha[self.rows]
+        if isinstance(self.local, Neighbourhood):
+            alpha = self.local.gather(kriging.residual[self.rows], alpha)
+        return kriging.mean(self.targets) + alpha @ self.cross
 
     @cached_property
     def white_cross(self) -> Array:

@@ -1,43 +1,71 @@
-"""Vecchia's sparse inverse Cholesky factor, and the neighbourhoods that targets are kriged from."""
+"""Vecchia's sparse inverse Cholesky factors: of the values, and of their signal alone.
+
+Near values hide far ones only if they are free of noise. So K is taken as the signal's factor
+plus the noise, and the values' own factor only speeds the solving of that sum.
+"""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
 from crugp.covariance.pairs import Listed
 from crugp.covariance.parameters import Named
 from crugp.inference.compiled import compiled
-from crugp.inference.dense import DenseFactor
 from crugp.inference.problem import Model, Observations
-from crugp.inference.tiles import halve, tiles
-from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
+from crugp.inference.vecchia.neighbourhoods import Neighbourhood, Surroundings
+from crugp.inference.vecchia.ordering import conditioning_sets, is_clustered, maxmin_order, widened
 from crugp.inference.vecchia.pattern import Pattern
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
 _ENTRIES_AT_ONCE = 10_000_000
-_TARGETS_A_TILE = 512
-_THINNING = 6
+# The shares of the noise to take out. What is left keeps a smooth signal's matrix regular.
+_SHARES = 0.98, 0.7
+_TOLERANCE, _MOST_ITERATIONS = 1e-6, 500
 
 
 class VecchiaFactor:
-    """W with K⁻¹ ≈ WᵀW. Row i has the entries `weights[i]` in the columns `sets[i]`."""
+    """W with K⁻¹ ≈ WᵀW. Row i has the entries `weights[i]` in the columns `sets[i]`.
+
+    `signal_weights` are the same for K less the variances `noise`.
+    """
 
     def __init__(self, model: Model, data: Observations, parameters: Named) -> None:
         self.model, self.data, self.parameters = model, data, parameters
         embedded = data.sites.embedded
         self.order = maxmin_order(embedded)
-        self.sets = conditioning_sets(embedded, self.order, model.neighbours)
-        self.weights = np.empty(self.sets.shape)
-        parts = len(data) * self.sets.shape[1] ** 2 // (2 * _ENTRIES_AT_ONCE) + 1
-        for rows in np.array_split(KDTree(embedded).indices, parts):
-            self.weights[rows] = self._whiteners(self.sets[rows])
+        self.sets = conditioning_sets(embedded, self.order, widened(model.neighbours, len(data)))
+        # A value's own location error is noise too: it is what a mean of many stations loses.
+        many = data.sites.with_layers(counts=np.full(len(data), np.inf))
+        total = model.covariance.among(Listed(data.sites))(parameters)
+        noise = np.maximum(total - model.covariance.variance(many, parameters), 0)
+        for share in _SHARES:
+            with suppress(np.linalg.LinAlgError):
+                self._factorise(share * noise)
+                return
+        self._factorise(0 * noise)
 
     def solve(self, matrix: Array) -> Array:
-        return self._sparse.T @ (self._sparse @ matrix)
+        """K⁻¹ times a few columns, by conjugate gradients."""
+        shape = (len(self.data),) * 2
+        covariance = LinearOperator(shape, self._times, dtype=float)
+        guess = LinearOperator(shape, lambda x: self._sparse.T @ (self._sparse @ x), dtype=float)
+        # Columns that are nearly alike would magnify the tolerance.
+        basis, mixing = np.linalg.qr(matrix)
+        solved = np.empty(basis.shape)
+        for k, column in enumerate(basis.T):
+            found, failed = cg(
+                covariance, column, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=guess
+            )
+            if failed:
+                return guess @ matrix
+            solved[:, k] = found
+        return solved @ mixing
 
     def precision_diagonal(self) -> Array:
         return (self._sparse**2).sum(axis=0)
@@ -50,48 +78,19 @@ class VecchiaFactor:
         """W⁻¹ times columns of white noise: draws with covariance K."""
         return _substitute(self.sets, self.weights, self.order, white.copy())
 
-    def variance_of(self, combinations: Array) -> Array:
-        """aᵀKa for each column a."""
-        spread = _substitute_back(self.sets, self.weights, self.order, combinations.copy())
-        return (spread**2).sum(0)
+    def neighbourhoods(self, targets: Sites) -> Iterator[tuple[Index, Index, Neighbourhood]]:
+        """Tiles of targets, the values around each, and the factor of those."""
+        for tile, rows, is_close in self.surroundings.tiles(targets):
+            yield tile, rows, self.neighbourhood(rows, is_close)
 
-    def neighbourhoods(self, targets: Sites) -> Iterator[tuple[Index, Index, DenseFactor]]:
-        """Tiles of targets, each kriged exactly from the neighbours of all its members."""
-        most = 10 * self.model.neighbours
-        for tile in tiles(targets.embedded, lambda rows: len(rows) <= _TARGETS_A_TILE):
-            near = self._near(targets.embedded[tile])
-            pending = [np.arange(len(tile))]
-            while pending:
-                part = pending.pop()
-                rows = np.unique(near[part])
-                if len(rows) > most and len(part) > 1 and len(self.data) > most:
-                    pending += halve(targets.embedded[tile], part)
-                else:
-                    rows = np.union1d(rows, self._far(targets.embedded[tile[part]]))
-                    yield (
-                        tile[part],
-                        rows,
-                        DenseFactor(self.model, self.data[rows], self.parameters),
-                    )
-
-    def _near(self, points: Array) -> Index:
-        count = min(3 * self.model.neighbours // 2 + 1, len(self.data))
-        return self.order[self._trees[0].query(points, k=count)[1].reshape(len(points), -1)]
-
-    def _far(self, points: Array) -> Index:
-        """Neighbours from ever sparser samples, which see across a gap in the data."""
-        centre = points.mean(0)
-        ranks = [tree.query(centre, k=min(16, tree.n))[1] for tree in self._trees]
-        return self.order[np.hstack(ranks)]
+    def neighbourhood(self, rows: Index, is_close: Index) -> Neighbourhood:
+        matrix = self.model.covariance.matrix(self.data.sites[rows], self.parameters)
+        return Neighbourhood(matrix, self.noise[rows] * ~is_close)
 
     @cached_property
-    def _trees(self) -> list[KDTree]:
-        ordered = self.data.sites.embedded[self.order]
-        trees: list[KDTree] = []
-        while not trees or len(ordered) >= 8:
-            trees.append(KDTree(ordered))
-            ordered = ordered[: len(ordered) // _THINNING]
-        return trees
+    def surroundings(self) -> Surroundings:
+        embedded, neighbours = self.data.sites.embedded, self.model.neighbours
+        return Surroundings(embedded, self.order, neighbours, is_clustered(embedded, neighbours))
 
     @cached_property
     def _sparse(self) -> csr_array:
@@ -101,14 +100,28 @@ class VecchiaFactor:
         matrix.eliminate_zeros()
         return matrix
 
-    def _whiteners(self, sets: Index) -> Array:
+    def _times(self, vector: Array) -> Array:
+        factor = self.sets, self.signal_weights, self.order
+        signal = _substitute(*factor, _substitute_back(*factor, vector[:, None].copy()))
+        return signal[:, 0] + self.noise * vector
+
+    def _factorise(self, noise: Array) -> None:
+        self.noise, both = noise, np.empty((2, *self.sets.shape))
+        parts = len(self.data) * self.sets.shape[1] ** 2 // (2 * _ENTRIES_AT_ONCE) + 1
+        for rows in np.array_split(KDTree(self.data.sites.embedded).indices, parts):
+            both[:, rows] = list(self._whiteners(self.sets[rows]))
+        self.weights, self.signal_weights = both
+
+    def _whiteners(self, sets: Index) -> Iterator[Array]:
         involved = np.flatnonzero(np.bincount(sets[sets >= 0]))
         renumbered = np.full(len(self.data) + 1, -1, np.int32)
         renumbered[involved] = np.arange(len(involved))
         pattern = Pattern(renumbered[sets], len(involved))
         pairs = Listed(self.data.sites[involved], pattern.first, pattern.second)
         entries = self.model.covariance.among(pairs)(self.parameters)
-        return np.hstack([block.whitener for block in pattern.blocks(entries)]).T
+        for removed in (0.0, self.noise[involved]):
+            pairs.variances(entries)[:] -= removed
+            yield np.hstack([block.whitener for block in pattern.blocks(entries)]).T
 
 
 @compiled

@@ -6,7 +6,7 @@ from crugp.covariance.pairs import Listed
 from crugp.covariance.parameters import Named
 from crugp.inference.problem import Model, Observations, Score, Trend
 from crugp.inference.vecchia import batched
-from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
+from crugp.inference.vecchia.ordering import conditioning_sets, is_clustered, maxmin_order, widened
 from crugp.inference.vecchia.pattern import Pattern
 
 
@@ -15,8 +15,11 @@ class VecchiaLikelihood:
 
     def __init__(self, model: Model, data: Observations, restricted: bool = False) -> None:
         self.columns, self.restricted = model.columns(data).T.copy(), restricted
-        embedded = data.sites.embedded
-        sets = conditioning_sets(embedded, maxmin_order(embedded), model.neighbours)
+        embedded, neighbours = data.sites.embedded, model.neighbours
+        # In a cluster the nearest values mostly repeat one another, and hide less of the rest.
+        if is_clustered(embedded, neighbours):
+            neighbours = widened(neighbours, len(data))
+        sets = conditioning_sets(embedded, maxmin_order(embedded), neighbours)
         self.pattern = Pattern(sets, len(data))
         pairs = Listed(data.sites, self.pattern.first, self.pattern.second)
         self.covariance = model.covariance.among(pairs)

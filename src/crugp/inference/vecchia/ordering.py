@@ -1,6 +1,12 @@
 """The max-min order of points, and each point's nearest neighbours among those before it."""
 
+import hashlib
+from collections.abc import Callable
+from threading import Lock
+from typing import Any
+
 import numpy as np
+from cachetools import LRUCache, cached
 from scipy.spatial import KDTree
 
 from crugp.inference.compiled import compiled
@@ -8,8 +14,35 @@ from crugp.model.geometry import Array, Index, norm
 
 _LEAF = 32
 _QUERIES_AT_ONCE = 20_000
+_BYTES_KEPT = 2**28
+# Few points get up to so many times the neighbours, at the cost of `_CHEAP` points.
+_WIDEST, _CHEAP = 3, 40_000
 
 
+def _remembered(function: Callable[..., Index]) -> Callable[..., Index]:
+    """A fit, its predictions and each of HMC's draws ask about the same points."""
+
+    def key(*arguments: Any) -> tuple[object, ...]:
+        arrays = map(np.ascontiguousarray, arguments)
+        return tuple((each.shape, hashlib.sha256(each.data).digest()) for each in arrays)
+
+    kept: LRUCache[Any, Index] = LRUCache(_BYTES_KEPT, lambda found: max(found.nbytes, 2**23))
+    return cached(kept, key, Lock())(function)
+
+
+def widened(neighbours: int, size: int) -> int:
+    """More neighbours for each of `size` points, while that is cheap."""
+    return int(neighbours * np.clip((_CHEAP / size) ** 0.5, 1, _WIDEST))
+
+
+def is_clustered(embedded: Array, neighbours: int) -> bool:
+    """Whether some points have their neighbours far closer than others do."""
+    some, rank = embedded[:: len(embedded) // 1000 + 1], min(neighbours + 1, len(embedded))
+    tight, loose = np.quantile(KDTree(embedded).query(some, k=[rank])[0], [0.1, 0.9])
+    return bool(loose > 2.5 * tight)
+
+
+@_remembered
 def maxmin_order(embedded: Array) -> Index:
     """Start nearest the centroid, and then always take the point farthest from all taken."""
     nearby = KDTree(embedded, leafsize=_LEAF).indices
@@ -65,6 +98,7 @@ def _take_farthest(points: Array, low: Array, high: Array, taken: int) -> Index:
     return order
 
 
+@_remembered
 def conditioning_sets(embedded: Array, order: Index, neighbours: int) -> Index:
     """Row i holds point i's nearest earlier points, or -1 where there are too few, and then i."""
     size = len(order)
