@@ -27,14 +27,25 @@ def for_fitting(settings: Analysis) -> int:
 
 
 def for_predicting(settings: Analysis, method: str) -> int:
-    # A file of targets is not yet read, and may be so large that each step is a block.
-    if method != KRIGING_OF[method] or isinstance(settings.target, str):
+    # The files are not yet read. Many targets, or a covariate that varies, make each step a block.
+    if method != KRIGING_OF[method] or isinstance(settings.target, str) or settings.covariates:
         return _threads(settings.fields)
     west, east, south, north = settings.region or (-180, 180, -90, 90)
     area = ((east - west) % 360 or 360) * (north - south)
     targets = math.ceil(area / settings.target**2) if settings.target else _USUAL_TARGETS
     steps = _VALUES_A_BLOCK // (targets * (5 + settings.members))
     return _threads(settings.fields / min(max(steps, 1), _STEPS_A_BLOCK))
+
+
+def for_hindcasting(settings: Analysis) -> int:
+    assert settings.hindcast
+    years = settings.hindcast[0]
+    tested = settings.model_copy(update={"years": years})
+    samples = any(method != KRIGING_OF[method] for method in settings.methods_for(years))
+    return max(
+        for_learning(settings) if settings.covariance == "learned" else for_fitting(tested),
+        _threads(tested.fields * settings.chains) if samples else for_series(tested),
+    )
 
 
 def _threads(blocks: float) -> int:

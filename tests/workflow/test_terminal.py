@@ -1,5 +1,6 @@
 """What `crugp run` shows, and how many threads its jobs ask for."""
 
+import fcntl
 import os
 import signal
 import subprocess
@@ -156,6 +157,14 @@ def test_a_refusal_inside_snakemake_keeps_its_words():
     assert failures.of_workflow("MissingRuleException", text).startswith("Nothing makes a b. ")
 
 
+def test_a_rival_is_blamed_only_while_it_holds_the_lock(tmp_path):
+    (tmp_path / ".snakemake").mkdir()
+    with (tmp_path / ".snakemake/crugp.lock").open("w") as lock:
+        assert not failures.of_rival(tmp_path)
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "another run" in failures.of_rival(tmp_path)[0]
+
+
 def test_the_slurm_profile_is_found_by_name_and_yields_to_the_user_s(tmp_path, monkeypatch):
     from snakemake.profiles import ProfileConfigFileParser
 
@@ -174,6 +183,12 @@ def test_the_slurm_profile_is_found_by_name_and_yields_to_the_user_s(tmp_path, m
     (tmp_path / "slurm").mkdir()
     (tmp_path / "slurm/config.yaml").write_text("retries: 3")
     assert driver._parse(["--profile", "slurm"])[1].retries == 3
+
+
+@pytest.mark.parametrize(("monthly", "count"), [(False, 1), (True, 10)])
+def test_a_hindcast_s_threads_follow_its_own_years(monthly, count):
+    settings = Analysis(hindcast="1981-1990:1881-1890", methods="kale", monthly=monthly)
+    assert threads.for_hindcasting(settings) == count
 
 
 class CountedError(Exception):

@@ -19,7 +19,7 @@ from crugp.data.fetch.inputs import (
 )
 from crugp.files import bundled, code_hash
 from crugp.receipts import force_unless
-from crugp.threads import for_fitting, for_learning, for_predicting, for_series
+from crugp.threads import for_fitting, for_hindcasting, for_learning, for_predicting, for_series
 
 # Snakemake writes the config into each job's script, and params into its records.
 config.update(hide_credentials(config))

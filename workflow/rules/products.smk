@@ -29,7 +29,7 @@ rule run_hindcast:
         "results/{analysis}/logs/hindcast.tsv"
     # A fault in its years is then found early.
     priority: 1
-    threads: 1 if CONFIG.scheduler else 8
+    threads: lambda wildcards: threads_of(wildcards, for_hindcasting)
     params:
         settings=hindcast_of,
         code=LEARNING_CODE + code_hash("text.py"),

@@ -1,7 +1,10 @@
 """Why a run failed, in a sentence or two, where no job's own message says."""
 
+import fcntl
 import os
 import re
+from contextlib import suppress
+from pathlib import Path
 
 _WRAPPER = re.compile(r"\w*(Error|Exception)( in .*)?:$")
 
@@ -11,6 +14,16 @@ def of_job(executor_says: str | None, executor_logs: list[str]) -> str:
         cause = re.split("sbatch call:|For further error details", executor_says)[0]
         return " ".join([*cause.split(), *(f"See {os.path.relpath(log)}" for log in executor_logs)])
     return "It stopped without a message, as when it is killed for lack of memory."
+
+
+def of_rival(folder: Path) -> list[str]:
+    """Another run can upset the planning, which comes before the workflow tries its lock."""
+    with suppress(OSError), (folder / ".snakemake/crugp.lock").open() as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return ["another run is using this folder. Wait for it."]
+    return []
 
 
 def of_workflow(kind: str, text: str) -> str:

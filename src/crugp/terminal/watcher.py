@@ -99,6 +99,8 @@ class Watcher:
             where = os.path.relpath(self._full_log) if self._full_log else "shown by --full-log"
             self._screen.say(f"crugp: the run failed. The full log is {where}")
             causes = list(self._failures.values()) or self._faults[:1] or ["It was stopped."]
+            if self._full_log and not self._screen.total:
+                causes = causes + failures.of_rival(self._folder)
             for cause in dict.fromkeys(causes):
                 self._screen.say(f"crugp: error: {cause}")
 
@@ -147,8 +149,9 @@ class Watcher:
                     jobs = self._running.values()
                     for job in jobs:
                         self._read(job)
-                    states = (f"{self._name(j)} {j.log.progress() if j.log else ''}" for j in jobs)
-                    self._screen.running([state.strip() for state in states])
+                    states = [(self._name(j), j.log.progress() if j.log else "") for j in jobs]
+                    states.sort(key=lambda state: not state[1])  # The others may be in a queue.
+                    self._screen.running([" ".join(state).strip() for state in states])
 
     def _end(self, number: int) -> _Job | None:
         if job := self._running.pop(number, None):
