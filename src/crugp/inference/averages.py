@@ -24,11 +24,12 @@ class Average(NamedTuple):
             cross = sum(p.cross @ self.weights[p.where] for p in kriging.patches(self.pieces))
             simple = factor.solve(np.reshape(cross, (-1, 1)))[:, 0]
             prior = model.covariance.of_field(Mean(*self))(kriging.parameters).item()
-            estimate, variance = simple @ kriging.residual, prior - simple @ factor.matrix @ simple
+            estimate = float(simple @ kriging.residual)
+            variance = float(prior - simple @ factor.matrix @ simple)
         else:
             from crugp.inference.vecchia.integrals import krige_mean
 
             estimate, variance, simple = krige_mean(kriging, factor, *self)
         gap = self.weights @ model.trend(self.pieces) - simple @ kriging.design
-        estimate += self.weights @ kriging.mean(self.pieces)
-        return float(estimate), max(variance + gap @ kriging.trend.covariance @ gap, 0.0)
+        estimate += float(self.weights @ kriging.mean(self.pieces))
+        return estimate, max(float(variance + gap @ kriging.trend.covariance @ gap), 0.0)
