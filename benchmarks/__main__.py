@@ -24,7 +24,7 @@ ROWS = {
     "record": ("pipeline", 2),
     "workers": ("pipeline", 2),
     "workflow": ("pipeline", 2),
-    "coverage": ("coverage", 2),
+    "coverage": ("coverage", 1),
     "annual_means": ("annual", 1),
     "stations": ("stations", 2),
     "heaton": ("skill", 1),

@@ -73,7 +73,12 @@ def experiment(
     data: Any = pd.concat(tables)
     if counts is not None:
         data, settings = _gridded(data), {"location_error": "cell", "counts": "n"} | settings
-    shared = {"region": BOXES["a hemisphere"], "years": (1001, 1000 + steps), "target": 5}
+    shared = {
+        "region": BOXES["a hemisphere"],
+        "years": (1001, 1000 + steps),
+        "target": 5,
+        "domain": "all",
+    }
     fitted = crugp.fit(data, pooled=True, variable="anomaly", **shared, **settings)
     means = fitted.area_means(boxes=boxes).sel(area=list(boxes))
     errors = dict(
@@ -102,5 +107,5 @@ def coverage() -> Rows:
         "12 stations": (2000, None),
     }
     for name, design in designs.items():
-        errors = experiment(*design, BOXES, cores=2).values()
+        errors = experiment(*design, BOXES).values()
         yield name, f"{design[0]:,}", *(f"{np.mean(np.abs(z) < 1.96):.1%}" for z in errors)

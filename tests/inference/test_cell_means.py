@@ -49,6 +49,30 @@ def test_a_cell_with_many_stations_knows_its_own_mean(count):
     assert pieces.moments(kriging)[1] == pytest.approx(expected, rel=0.03)
 
 
+def test_the_mean_of_a_smooth_field_that_is_all_but_known_keeps_its_sd():
+    rng, parameters = np.random.default_rng(0), gp.Parameters(1.0, 1e-6, 0.001)
+    points, (nodes, shares) = (
+        oracle.scatter(rng, 500, (-2, 32, 38, 62)),
+        np.polynomial.legendre.leggauss(24),
+    )
+    fine = np.stack(np.meshgrid(15 + 15 * nodes, 50 + 10 * nodes), -1).reshape(-1, 2)
+    weights = np.outer(shares, shares).ravel() * np.cos(np.radians(fine[:, 1]))
+    weights /= weights.sum()
+    among, cross, own = (
+        oracle.covariance("squared_exponential", a, b, *parameters[:2])
+        for a, b in ((points, points), (points, fine), (fine, fine))
+    )
+    among += parameters.nugget * np.eye(500)
+    errors = oracle.krige(among, cross, own, np.ones((500, 1)), np.ones((len(fine), 1)))[1]
+    data = gp.Observations(gp.Sites.on_sphere(points), rng.standard_normal(500))
+    kriging, (centres, areas) = (
+        gp.Kriging(gp.Model(gp.SquaredExponential()), data, parameters),
+        lattice((0, 30, 40, 60), 2),
+    )
+    ours = Average(gp.Sites.in_cells(centres, 2, np.inf), areas).moments(kriging)[1]
+    assert ours**0.5 == pytest.approx(np.sqrt(weights @ errors @ weights), rel=0.03)
+
+
 @pytest.mark.parametrize("design", ["cell", "12 stations"])
 def test_intervals_of_means_hold_a_simulated_truth(design):
     rng, counts = np.random.default_rng(0), None

@@ -32,4 +32,9 @@ class Average(NamedTuple):
             estimate, variance, simple = krige_mean(kriging, factor, *self)
         gap = self.weights @ model.trend(self.pieces) - simple @ kriging.design
         estimate += float(self.weights @ kriging.mean(self.pieces))
-        return estimate, max(float(variance + gap @ kriging.trend.covariance @ gap), 0.0)
+        # Where a smooth field is all but known, cubature's errors could pass for less than the
+        # values' own noise leaves, which is then nearly all of the error.
+        data = kriging.data
+        noise = model.covariance.nugget(data.sites, kriging.parameters) + data.error_variance
+        least = float(noise @ (simple + gap @ kriging.trend_weights) ** 2)
+        return estimate, max(float(variance + gap @ kriging.trend.covariance @ gap), least)
