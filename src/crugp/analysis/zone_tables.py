@@ -17,7 +17,7 @@ from crugp.output.findings import TOO_NARROW, TOO_WIDE
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _CONFIDENCE = 0.999
 # Intervals that are wrong by less than this factor in width get no verdict.
-_MATTERS = 1.125
+_MATTERS = 8 / 7
 _FEWEST_YEARS, _VALUES_A_TILE, _FEWEST_TILES = 8, 30, 12
 _SCORES = ["n", "rmse", "crps", "log_score", "bias", "coverage", "coverage_lower", "coverage_upper"]
 COLUMNS = {
@@ -103,10 +103,11 @@ def _zone_rows(trial: Trial) -> Iterator[tuple[object, ...]]:
     for zone, season, rows, steps in groups(trial):
         sums = trial.sums["zone_sums"][steps, rows].sum(1)
         year = np.unique(trial.years[steps], return_inverse=True)[1]
-        clusters = np.zeros((year.max() + 1, len(SUMS)))
-        np.add.at(clusters, year, sums.sum(1))
-        if np.count_nonzero(clusters[:, 0]) < _FEWEST_YEARS:
-            clusters = sums.sum(0)
+        by_year = np.zeros((year.max() + 1, *sums.shape[1:]))
+        np.add.at(by_year, year, sums)
+        # Years are surely independent. A short record must trust its sectors to be so too.
+        is_long = np.count_nonzero(by_year[..., 0].sum(1)) >= _FEWEST_YEARS
+        clusters = by_year.sum(1) if is_long else by_year.reshape(-1, len(SUMS))
         n = clusters[:, 0].sum()
         square, crps, log_score, bias, coverage, _ = clusters.sum(0)[1:] / n
         ends = coverage_interval(*clusters[:, [0, -2, -1]].T)

@@ -60,6 +60,7 @@ def posterior(results: Results) -> Figure | None:
                 line["label"] += " estimate"
                 axes.axvline(value, linewidth=1, **line)
         axes.set(xlabel=labels.with_units(title, units[name], 96 // columns), yticks=[])
+        axes.xaxis.labelpad = 4 if columns == 2 else 11  # Below any power of ten.
         axes.set(xlim=(max(axes.get_xlim()[0], floor), None), ylabel="Density", ylim=(0, None))
         if all(np.unique(sample).size == 1 for sample in sampled.values()):
             axes.set_title("Fixed", loc="right")

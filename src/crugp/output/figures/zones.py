@@ -41,7 +41,7 @@ def by_zone(results: Results) -> Figure | None:
     rmse = labels.with_units("RMSE", results.units)
     subject = f"Coverage of {labels.level_of(results.described)} intervals"
     figure.suptitle(labels.heading(results.observations, subject, ""))
-    note = f"Under each coverage is the {rmse}. ▼ Clearly too narrow. ▲ Clearly too wide."
+    note = f"Small: the {rmse}, and any count in brackets. ▼ Clearly too narrow. ▲ Too wide."
     figure.supxlabel(note, size=6.5, color=MUTED)
     return figure
 
@@ -89,7 +89,8 @@ def _draw_scores(axes: Axes, scores: pd.DataFrame, scale: scales.Scale) -> None:
         style = {"ha": "center", "va": "center", "color": ink}
         text = f"{shares[y, x]:.0f}%{_MARKS.get(row.verdict, '')}"
         axes.text(x + 0.5, y + 0.36, text, style, size=7, weight="bold" if row.verdict else None)
-        axes.text(x + 0.5, y + 0.76, f"{row.rmse:#.3g}".rstrip("."), style, size=5.5)
+        below = f"{row.rmse:#.3g}".rstrip(".") + f"  ({row.n:,})" * (len(names) < 5)
+        axes.text(x + 0.5, y + 0.76, below, style, size=5.5)
     axes.set_xticks(np.arange(len(names)) + 0.5, names)
     axes.set_yticks(np.arange(len(zones)) + 0.5, map(labels.zone_name, zones))
     axes.invert_yaxis()
