@@ -14,13 +14,13 @@ from crugp.analysis.areas import areas_of
 from crugp.analysis.fit_stage import fit_steps
 from crugp.analysis.hindcast import run_hindcast
 from crugp.analysis.learn_stage import learn_covariance
+from crugp.analysis.made_with import STAMP, check_stamp, stamp
 from crugp.analysis.persistence import complete_years, estimate_persistence
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.provenance import provenance
 from crugp.analysis.runner import Runner, blocks_folder
 from crugp.analysis.sample_stage import sample_steps
 from crugp.analysis.setup import Setup
-from crugp.analysis.stamps import STAMP, check_stamp, stamp
 from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.data.prepare import prepare as prepare_data
 from crugp.data.targets import targets_of

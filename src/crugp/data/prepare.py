@@ -20,7 +20,7 @@ from crugp.data.fetch.download import address_used, is_remote
 from crugp.data.field import Field, Source
 from crugp.data.readers import companions, sources
 from crugp.data.space.places import Points, resolve_region
-from crugp.data.time.labels import as_observed
+from crugp.data.time.period_labels import as_observed
 from crugp.data.time.periods import series_label
 from crugp.errors import InputError
 

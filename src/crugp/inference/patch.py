@@ -71,7 +71,8 @@ class Patch:
 
     @property
     def estimate(self) -> Array:
-        kriging, alpha = self.kriging, self.kriging.alpha[self.rows]
+        kriging = self.kriging
+        alpha: Array = kriging.alpha[self.rows]
         if isinstance(self.local, Neighbourhood):
             alpha = self.local.gather(kriging.residual[self.rows], alpha)
         return kriging.mean(self.targets) + alpha @ self.cross

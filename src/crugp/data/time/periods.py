@@ -12,7 +12,7 @@ from crugp.config.spellings import EVERY_YEAR
 from crugp.data.field import Field
 from crugp.data.space.places import Indices
 from crugp.data.time.axis import Steps, month_label, month_starts
-from crugp.data.time.labels import label_of, season_name
+from crugp.data.time.period_labels import label_of, season_name
 from crugp.data.time.stamps import understood
 from crugp.errors import InputError
 

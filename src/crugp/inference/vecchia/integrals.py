@@ -78,7 +78,7 @@ def _in_two_parts(
         carried[given] += own @ slopes
         cross = patch.cross[:, : len(own)] @ weights[link.tile]
         on_signal[rows] += signal.solve(cross[:, None])[:, 0]
-        estimate += cross @ local.gather(kriging.residual[rows], kriging.alpha[rows])
+        estimate += float(cross @ local.gather(kriging.residual[rows], kriging.alpha[rows]))
     from_noise = noise * on_signal
     on_values = on_signal - factor.solve(from_noise[:, None])[:, 0]
-    return estimate, variance + from_noise @ on_values, on_values
+    return estimate, variance + float(from_noise @ on_values), on_values
