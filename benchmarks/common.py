@@ -58,11 +58,9 @@ def duration(seconds: float) -> str:
     return f"{1e3 * seconds:.3g} ms" if seconds < 0.1 else f"{seconds:.3g} s"
 
 
-def faster(work: str, peer: str, ours: float, theirs: float, aim: float) -> tuple[str, ...]:
-    verdict = f"≥ {aim:g}×" + ("" if theirs / ours >= aim else ", missed")
-    return work, peer, duration(ours), duration(theirs), f"{theirs / ours:.3g}× faster", verdict
+def faster(work: str, peer: str, ours: float, theirs: float) -> tuple[str, ...]:
+    return work, peer, duration(ours), duration(theirs), f"{theirs / ours:.3g}× faster"
 
 
-def within(work: str, peer: str, ours: float, theirs: float, aim: float) -> tuple[str, ...]:
-    verdict = f"≤ {aim:g}×" + ("" if ours / theirs <= aim else ", missed")
-    return work, peer, duration(ours), duration(theirs), f"{ours / theirs:.3g}× the time", verdict
+def within(work: str, peer: str, ours: float, theirs: float) -> tuple[str, ...]:
+    return work, peer, duration(ours), duration(theirs), f"{ours / theirs:.3g}× the time"

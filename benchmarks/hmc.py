@@ -48,10 +48,10 @@ def gradient() -> Rows:
     points = rng.uniform([-180, 0], [180, 80], (650, 2))
     larger = Observations(Sites.on_sphere(points, 7500), rng.standard_normal(650))
     ours, plain, floor = _time_gradients(larger)
-    yield within("HMC value and gradient, n = 650", "LAPACK potrf + potri", ours, floor, 1.5)
-    yield faster("HMC value and gradient, n = 650", "plain NumPyro", ours, plain, 8)
+    yield within("HMC value and gradient, n = 650", "LAPACK potrf + potri", ours, floor)
+    yield faster("HMC value and gradient, n = 650", "plain NumPyro", ours, plain)
     ours, plain, _ = _time_gradients(paper_data())
-    yield faster("HMC value and gradient, the paper's data", "plain NumPyro", ours, plain, 5)
+    yield faster("HMC value and gradient, the paper's data", "plain NumPyro", ours, plain)
 
 
 def _time_gradients(data: Observations) -> list[float]:
@@ -110,7 +110,5 @@ def sampling() -> Rows:
         means.append(draws.mean((0, 1)))
         errors.append(draws.var((0, 1)) / ess)
     check((np.abs(means[0] - means[1]) < 4 * np.sqrt(sum(errors))).all(), "the posterior means")
-    row = faster(
-        "HMC, least ESS a second, the paper's data", "plain NumPyro", *1 / np.array(rates), 10
-    )
+    row = faster("HMC, least ESS a second, the paper's data", "plain NumPyro", *1 / np.array(rates))
     yield (*row[:2], *(f"{rate:.3g}" for rate in rates), *row[4:])

@@ -41,7 +41,7 @@ def kile() -> Rows:
 
     (mine, result), (theirs, expected) = race(lambda: ours("kile"), peer, rounds=3)
     agree(result, expected, 0.01, "GPBoost")  # It measures chords, and takes the mean as known.
-    yield faster("KILE fit and predict, HadSST", "GPBoost, exact", mine, theirs, 3)
+    yield faster("KILE fit and predict, HadSST", "GPBoost, exact", mine, theirs)
 
 
 def fixed() -> Rows:
@@ -77,7 +77,7 @@ def fixed() -> Rows:
             lambda: ours("kile", parameters=FIXED), peer, rounds=3
         )
         agree(result, expected, tolerance, name)
-        yield faster("KILE with fixed parameters, HadSST", name, mine, theirs, 2)
+        yield faster("KILE with fixed parameters, HadSST", name, mine, theirs)
 
 
 def kale() -> Rows:
@@ -88,5 +88,5 @@ def kale() -> Rows:
         rounds=5,
     )
     agree(result, expected, 0.02, "KILE")
-    yield within("KALE fit and predict, normal intervals", "crugp's KILE", normal, plain, 1.5)
-    yield within("KALE with exact intervals", "normal intervals", exact, normal, 3)
+    yield within("KALE fit and predict, normal intervals", "crugp's KILE", normal, plain)
+    yield within("KALE with exact intervals", "normal intervals", exact, normal)

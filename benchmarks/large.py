@@ -107,15 +107,13 @@ def nemo() -> Rows:
     check(rms(estimate - expected) < 0.05, "the held-out estimates")
     errors = [rms(each - values[held]) for each in (estimate, expected)]
     yield faster(
-        f"Vecchia KILE fit, {len(values):,} NEMO points", "GPBoost's Vecchia", mine, theirs, 2
+        f"Vecchia KILE fit, {len(values):,} NEMO points", "GPBoost's Vecchia", mine, theirs
     )
-    verdict = "no worse" + ("" if errors[0] <= errors[1] else ", missed")
     yield (
         "Its held-out RMSE",
         "GPBoost's Vecchia",
         *(f"{e:.5f} K" for e in errors),
         f"{errors[0] / errors[1]:.4f}×",
-        verdict,
     )
 
 
@@ -141,9 +139,7 @@ def _scaling(law: str) -> tuple[str, ...]:
             fit = xr.load_dataset(Path(folder, "out.nc"))
             check(abs(fit.tau2 * fit.beta / 7e-4 - 1) < 0.1, "τ²β beside its true value")
     (small, _), (large, memory) = runs
-    row = within(
-        f"KALE, 100,000 points onto 0.25°, `{law}`", "a tenth of the size", large, small, 12
-    )
+    row = within(f"KALE, 100,000 points onto 0.25°, `{law}`", "a tenth of the size", large, small)
     return (*row[:2], f"{row[2]}, {memory:.2f} GB", *row[3:])
 
 

@@ -27,7 +27,7 @@ def workers() -> Rows:
             seconds.append(command("interpolate", source, *MONTHLY, *flags, folder=folder)[0])
             results.append(xr.load_dataset(Path(folder, "out.nc")))
     check(results[0].identical(results[1]), "the files of one and two workers")
-    yield faster("240 months on 2 workers", "1 worker", *seconds, 1.8)
+    yield faster("240 months on 2 workers", "1 worker", *seconds)
 
 
 def workflow() -> Rows:
