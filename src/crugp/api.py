@@ -52,25 +52,59 @@ class Fit:
 
     @property
     def observations(self) -> xr.Dataset:
-        """The data as fitted: cut, averaged and with any baseline removed."""
+        """The data as fitted: cut, averaged and with any baseline removed.
+
+        Returns
+        -------
+        xarray.Dataset
+            What the workflow writes as `observations.nc`. The values are in `observed`.
+        """
         data = self._setup.observations
         return _decoded(data.assign_attrs(provenance(data, self._setup.settings)))
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The table that the workflow writes as `parameters.csv`."""
+        """The fitted parameters and slopes, with their standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            What the workflow writes as `parameters.csv`: a row for each parameter of each step.
+        """
         return tables.parameter_table([(self._setup, self._fitted.describe())])
 
     @property
     def covariance(self) -> xr.Dataset:
-        """What was learned. Give it, or the file that `to_netcdf` makes, as `learn_from`."""
+        """What was learned. Give it, or the file that `to_netcdf` makes, as `learn_from`.
+
+        Returns
+        -------
+        xarray.Dataset
+            What the workflow writes as `covariance.nc`.
+
+        Raises
+        ------
+        InputError
+            If the fit was not made with `covariance="learned"`.
+        """
         if self._covariance is None:
             raise InputError('Nothing was learned. Fit with covariance="learned".')
         return self._covariance
 
     @property
     def posterior(self) -> xr.DataTree:
-        """HMC's draws, for ArviZ."""
+        """HMC's draws, for ArviZ.
+
+        Returns
+        -------
+        xarray.DataTree
+            What the workflow writes as `hmc_posterior.nc`.
+
+        Raises
+        ------
+        InputError
+            If the method is not `hmc` or `hmc0`.
+        """
         if not self._setup.is_sampled:
             raise InputError(f"{self._setup.method} has no posterior. Fit with hmc or hmc0.")
         return self._fitted.posterior()
@@ -122,7 +156,9 @@ class Fit:
 
         Parameters
         ----------
-        target, **settings
+        target
+            As for `predict`.
+        **settings
             As for `predict`.
 
         Returns
@@ -150,7 +186,9 @@ class Fit:
 
         Parameters
         ----------
-        target, **settings
+        target
+            As for `area_means`.
+        **settings
             As for `area_means`.
 
         Returns
@@ -270,9 +308,11 @@ def fit(
         A DataArray, Dataset or DataFrame, or anything that the `source` key takes.
     method
         `kile`, `kale`, `hmc` or `hmc0`.
-    cores, scheduler
-        Worker processes for the steps of a series and for chains, or a Dask scheduler's address.
-        A script that uses more than one core needs the `if __name__ == "__main__"` guard.
+    cores
+        Worker processes for the steps of a series and for chains. A script that uses more than one
+        needs the `if __name__ == "__main__"` guard.
+    scheduler
+        The address of a Dask scheduler to use instead.
     **settings
         Any key of an analysis, as `years=2011` or `kernel="matern32"`. `kernel` may also be
         a kernel, a term or a sum from `crugp.gp`, and `learn_from` data or a `Fit.covariance`.
@@ -332,10 +372,14 @@ def interpolate(
 
     Parameters
     ----------
-    data, method, **settings
+    data
+        As for `fit`.
+    method
         As for `fit`.
     target
         As for `Fit.predict`.
+    **settings
+        As for `fit`.
 
     Returns
     -------

@@ -46,6 +46,8 @@ class Anisotropic(Stationary):
     ----------
     kernel
         Any kernel. On the sphere it takes the chord, even if it is the exponential.
+    number
+        Its place in a sum, which crugp sets. Leave it out.
     """
 
     def __init__(self, kernel: Kernel, number: int = 1) -> None:

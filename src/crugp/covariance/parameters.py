@@ -53,8 +53,10 @@ class Parameter:
         The range of a fit and of HMC's flat prior, unless `priors` gives another.
     is_log
         Whether to search and sample its logarithm, as suits a positive scale.
-    meaning, units
-        For the results. `{squared}` in the units stands for the square of the data's.
+    meaning
+        Its long name in the results.
+    units
+        Its units there. `{squared}` stands for the square of the data's.
     """
 
     name: str

@@ -29,6 +29,13 @@ class Term:
     crugp averages it over the location errors and differentiates it. HMC samples its parameters,
     but keeps it at that average.
 
+    Attributes
+    ----------
+    parameters
+        A `Parameter` for each keyword of `covariance`.
+
+    Examples
+    --------
     >>> class Tilt(Term):
     ...     parameters = (Parameter("steepness", start=0.1),)
     ...     def covariance(self, first, second, steepness):
@@ -43,7 +50,22 @@ class Term:
     is_diagonal: ClassVar[bool] = False
 
     def covariance(self, first: Array, second: Array, **parameters: Any) -> Array:
-        """The covariance between each row of coordinates in `first` and that row of `second`."""
+        """The covariance between pairs of exact places.
+
+        Parameters
+        ----------
+        first
+            Coordinates, shaped (pair, axis). On the sphere they are longitude and latitude.
+        second
+            The other end of each pair.
+        **parameters
+            A value for each of the term's `parameters`, by name.
+
+        Returns
+        -------
+        ndarray
+            One value a pair.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method `covariance`")
 
     def displace(self, ends: Ends) -> Displaced:

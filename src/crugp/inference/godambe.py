@@ -22,15 +22,23 @@ def score_moments(
 
     Parameters
     ----------
-    model, data, parameters
-        The problem, and the true parameters.
-    draws, seed
-        Of the Monte Carlo over the location errors that gives G.
+    model
+        The covariance and the mean.
+    data
+        The observations. Their values do not matter.
+    parameters
+        A value for each of the model's, taken as true.
+    draws
+        How many sets of location errors to average over.
+    seed
+        Of those draws.
 
     Returns
     -------
-    G, H
-        Square matrices, with a row for each parameter on its own scale.
+    G : ndarray
+        The variance, with a row and a column for each parameter on its own scale.
+    H : ndarray
+        The expected slope, likewise.
     """
     parameters = model.covariance.named(parameters)
     hessian = DenseLikelihood(model, data).fisher(parameters)

@@ -25,7 +25,17 @@ from crugp.model.sites import Sites
 
 
 class KileError(NamedTuple):
-    """One value a target: the MSE that KILE reports, its true MSE, and its true coverage."""
+    """The result of `kile_error`: arrays of one value a target.
+
+    Attributes
+    ----------
+    claimed_mse
+        The mean squared error that KILE reports.
+    mse
+        Its true mean squared error.
+    coverage
+        The true coverage of its interval.
+    """
 
     claimed_mse: Array
     mse: Array
@@ -39,8 +49,10 @@ def induced_covariance(
 
     Parameters
     ----------
-    kernel, parameters
+    kernel
         The field's covariance between exact places.
+    parameters
+        Its parameters, as for `Kriging`.
     sites
         The recorded places and their errors.
     targets
@@ -66,8 +78,12 @@ def kriging_weights(
 
     Parameters
     ----------
-    model, data, parameters
-        As for `Kriging`.
+    model
+        The covariance and the mean.
+    data
+        The observations. Their values do not matter.
+    parameters
+        A value for each of the model's, taken as true.
     targets
         As for `Kriging.predict`.
 
@@ -96,9 +112,15 @@ def linear_mse(
 
     Parameters
     ----------
-    model, data, parameters
-        The truth, as for `Kriging`.
-    targets, latent
+    model
+        The covariance and the mean.
+    data
+        The observations. Their values do not matter.
+    parameters
+        A value for each of the model's, taken as true.
+    targets
+        As for `Kriging.predict`.
+    latent
         As for `Kriging.predict`.
     weights
         Shaped (observation, target).
@@ -141,12 +163,22 @@ def kile_error(
 
     Parameters
     ----------
-    model, data, parameters
-        The truth, as for `Kriging`.
-    targets, level, latent
+    model
+        The covariance and the mean.
+    data
+        The observations. Their values do not matter.
+    parameters
+        A value for each of the model's, taken as true.
+    targets
         As for `Kriging.predict`.
-    draws, seed
-        Of the location errors that coverage is averaged over.
+    level
+        As for `Kriging.predict`.
+    latent
+        As for `Kriging.predict`.
+    draws
+        How many sets of location errors to average over.
+    seed
+        Of those draws.
 
     Returns
     -------

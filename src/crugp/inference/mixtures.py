@@ -9,7 +9,21 @@ from crugp.model.geometry import Array
 
 
 class Prediction(NamedTuple):
-    """One value a target. `constraint` is 1 − posterior / prior variance, at least zero."""
+    """Arrays of one value a target.
+
+    Attributes
+    ----------
+    estimate
+        The prediction.
+    sd
+        The standard deviation of its error.
+    lower
+        The interval's lower end.
+    upper
+        Its upper end.
+    constraint
+        1 − posterior / prior variance, and at least zero.
+    """
 
     estimate: Array
     sd: Array

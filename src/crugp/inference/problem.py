@@ -84,7 +84,13 @@ class Observations:
         return self.at(self.sites[rows], self.values[rows])
 
     def ignoring_location_error(self) -> Self:
-        """The same values as KILE and HMC0 see them."""
+        """The same values as KILE and HMC0 see them.
+
+        Returns
+        -------
+        Observations
+            With exact sites.
+        """
         return self.at(self.sites.exact(), self.values)
 
 
@@ -99,7 +105,7 @@ def _symmetric(matrix: ArrayLike, size: int) -> Array:
 class Model:
     """The field's covariance and mean, what is known of its parameters, and how to solve for it.
 
-    Attributes
+    Parameters
     ----------
     kernel
         A kernel, a term, or a sum of them. A nugget is added.

@@ -20,6 +20,8 @@ class Kernel:
     It is a function of β·distance**power alone, so one slope serves both β and distance. On the
     sphere the distance is the chord, so the function must be valid in three dimensions.
 
+    Examples
+    --------
     >>> class Cauchy(Kernel):
     ...     def correlation(self, r):
     ...         return 1 / (1 + r**2)
@@ -32,7 +34,18 @@ class Kernel:
     chordal: ClassVar[bool] = True
 
     def correlation(self, r: Array) -> Array:
-        """The correlation at each `r`, which is β times the distance. It is 1 at zero."""
+        """The correlation at scaled distances.
+
+        Parameters
+        ----------
+        r
+            β times the distance, in any shape.
+
+        Returns
+        -------
+        ndarray
+            Shaped as `r`, and 1 where that is zero.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method correlation(self, r)")
 
     def __call__(self, distance: Array, beta: float) -> Array:
@@ -57,7 +70,7 @@ class Kernel:
 
 
 class Exponential(Kernel):
-    """exp(−βd), the kernel of the paper's temperature analysis."""
+    """The roughest field, as in the paper's temperature analysis: exp(−βd)."""
 
     chordal = False
 
@@ -72,7 +85,7 @@ class Exponential(Kernel):
 
 
 class Matern32(Kernel):
-    """(1 + r) exp(−r) with r = √3 βd."""
+    """A field with slopes: Matérn's kernel of smoothness 3/2, with the range 1/β."""
 
     def correlation(self, r: Array) -> Array:
         r = r * 3**0.5
@@ -85,7 +98,7 @@ class Matern32(Kernel):
 
 
 class Matern52(Kernel):
-    """(1 + r + r²/3) exp(−r) with r = √5 βd."""
+    """A smoother field: Matérn's kernel of smoothness 5/2, with the range 1/β."""
 
     def correlation(self, r: Array) -> Array:
         r = r * 5**0.5

@@ -43,6 +43,8 @@ class Group(NamedTuple):
 class Sites:
     """Where values lie, or targets. Build them with `on_sphere`, `in_cells` or `in_plane`.
 
+    Examples
+    --------
     >>> len(Sites.on_sphere([[2.5, 47.5], [7.5, 47.5]], variance=7500))
     2
     """
@@ -80,6 +82,7 @@ class Sites:
         Returns
         -------
         Sites
+            One for each point.
         """
         if law not in laws.LAWS:
             raise InputError(f"{law!r} is not an error law. Use {' or '.join(laws.LAWS)}.")
@@ -102,6 +105,7 @@ class Sites:
         Returns
         -------
         Sites
+            One for each cell.
         """
         places = _lon_lat(centres)
         half = np.broadcast_to(np.asarray(size, float) / 2, places.shape).copy()
@@ -127,6 +131,7 @@ class Sites:
         Returns
         -------
         Sites
+            One for each point.
         """
         places = _finite(points)
         places = places[:, None] if places.ndim == 1 else places
@@ -141,12 +146,15 @@ class Sites:
         ----------
         move
             `move(points, rng)` displaces all the points once.
-        draws, seed
-            How often it is called, and the seed of `rng`.
+        draws
+            How often it is called.
+        seed
+            Of `rng`.
 
         Returns
         -------
         Sites
+            For kriging and fitting, but not for HMC.
         """
         rng = np.random.default_rng(seed)
         moved = np.stack([move(self.points.copy(), rng) for _ in range(draws)], axis=1)
@@ -167,6 +175,7 @@ class Sites:
         Returns
         -------
         Sites
+            For observations, or for their targets.
         """
         columns = np.asarray(covariates, float)
         columns = columns[:, None] if columns.ndim == 1 else columns

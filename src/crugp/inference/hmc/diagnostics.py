@@ -16,7 +16,19 @@ _DIVERGED = "draws diverged"
 
 
 class Diagnostics(NamedTuple):
-    """Over the sampled parameters, or over the displacements if every parameter is fixed."""
+    """Over the sampled parameters, or over the displacements if every parameter is fixed.
+
+    Attributes
+    ----------
+    rhat_max
+        The greatest R-hat.
+    ess_min
+        The least bulk effective sample size.
+    divergences
+        How many draws diverged.
+    problems
+        Each check that failed, in words. There are none if the chains converged.
+    """
 
     rhat_max: float
     ess_min: float
@@ -25,7 +37,13 @@ class Diagnostics(NamedTuple):
 
     @property
     def advice(self) -> str:
-        """What to change, in the words of the config."""
+        """What to change, in the words of the config.
+
+        Returns
+        -------
+        str
+            Empty if there are no `problems`.
+        """
         if any(problem.endswith(_DIVERGED) for problem in self.problems):
             return (
                 "More draws do not cure divergences. Take smaller steps with `target_accept: "

@@ -27,10 +27,28 @@ _VALUES_AT_ONCE = 8_000_000
 
 
 class Chain(NamedTuple):
-    """One row a draw, except that `z` keeps only each `every`th where it would be large."""
+    """The result of `sample_chain`: arrays of one row a draw.
 
-    parameters: Array  # The model's, and then σ²ᵤ, which means nothing unless it was sampled.
-    z: Array  # Standardised displacements, shaped (draw, moving station, axis).
+    Attributes
+    ----------
+    parameters
+        The model's, and then σ²ᵤ, which means nothing unless it was sampled.
+    z
+        Standardised displacements, shaped (draw, moving station, axis).
+    every
+        `z` keeps only one draw in this many, where it would be large.
+    diverging
+        Whether the draw diverged.
+    n_steps
+        The leapfrog steps that it took.
+    energy
+        Its Hamiltonian.
+    log_density
+        Its log posterior density, up to a constant.
+    """
+
+    parameters: Array
+    z: Array
     every: int
     diverging: Index
     n_steps: Index
@@ -61,8 +79,10 @@ class Posterior:
 
     Parameters
     ----------
-    model, data
-        As they were sampled.
+    model
+        The model that was sampled.
+    data
+        The observations that it was given.
     chains
         From `sample_chain`.
     inflation
@@ -95,7 +115,13 @@ class Posterior:
 
     @property
     def effective_weights(self) -> float:
-        """Kish's effective number of draws, which counts weights but not autocorrelation."""
+        """Kish's effective number of draws, which counts weights but not autocorrelation.
+
+        Returns
+        -------
+        float
+            The number of draws itself, if there was no `inflation`.
+        """
         return float(1 / (self.weights**2).sum())
 
     def spaced(self, count: int) -> tuple[Index, Array]:
@@ -143,7 +169,11 @@ class Posterior:
 
         Parameters
         ----------
-        targets, level, latent
+        targets
+            As for `Kriging.predict`.
+        level
+            As for `Kriging.predict`.
+        latent
             As for `Kriging.predict`.
 
         Returns

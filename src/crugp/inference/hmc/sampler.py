@@ -60,12 +60,16 @@ def sample_chain(
 
     Parameters
     ----------
-    model, data
-        The problem.
+    model
+        The covariance, the mean and the priors.
+    data
+        The observations.
     seed
         Give each chain its own.
-    warmup, draws
-        How many draws tune the chain, and how many are then kept.
+    warmup
+        How many draws tune the chain.
+    draws
+        How many are then kept.
     estimate
         The kriging fit of the same model, which says where to start and how to step.
     inflation
