@@ -13,16 +13,9 @@ SOUTH_OF = {"region": -90.0, "arctic": 66.56}
 
 
 def annual_means() -> Rows:
-    run = xr.load_dataset(reference("truth/access_picontrol.nc"), decode_times=False)
     found = []
     for quarter, era in enumerate(ERAS):
-        tested = np.arange(run.sizes["time"]) // 240 == quarter
-        months = pd.date_range(f"{era - 20 * quarter}", periods=len(tested), freq="MS")
-        dates = months + pd.Timedelta(days=14)
-        whole = run["tas"].assign_coords(time=dates, lat=run.lat.values, lon=run.lon.values)
-        normals = whole[~tested].groupby("time.month").mean()
-        whole = (whole.groupby("time.month") - normals).drop_vars("month").rename("anomaly")
-        whole.attrs = {"units": "K"}
+        whole, tested, bounds = model_run(quarter, era)
         means = crugp.fit(
             whole[tested].where(coverage_from(era, whole)),
             years=(era, era + 19),
@@ -31,9 +24,22 @@ def annual_means() -> Rows:
             learn_from=whole[~tested],
             domain="all",
         ).annual_area_means()
-        found.append([errors(means, whole[tested], run["lat_bnds"], area) for area in SOUTH_OF])
+        found.append([errors(means, whole[tested], bounds, area) for area in SOUTH_OF])
         yield "annual means", f"{era}–{era + 19}", *cells(np.array(found[-1]))
     yield "annual means", "all 80 years", *cells(np.concatenate(found, axis=-1))
+
+
+def model_run(quarter: int, era: int) -> tuple[xr.DataArray, np.ndarray, xr.DataArray]:
+    """Anomalies, dated so that a `quarter` starts in `era`; its steps; and the rows' bounds."""
+    run = xr.load_dataset(reference("truth/access_picontrol.nc"), decode_times=False)
+    tested = np.arange(run.sizes["time"]) // 240 == quarter
+    months = pd.date_range(f"{era - 20 * quarter}", periods=len(tested), freq="MS")
+    dates = months + pd.Timedelta(days=14)
+    whole = run["tas"].assign_coords(time=dates, lat=run.lat.values, lon=run.lon.values)
+    normals = whole[~tested].groupby("time.month").mean()
+    whole = (whole.groupby("time.month") - normals).drop_vars("month").rename("anomaly")
+    whole.attrs = {"units": "K"}
+    return whole, tested, run["lat_bnds"]
 
 
 def coverage_from(era: int, grid: xr.DataArray) -> np.ndarray:

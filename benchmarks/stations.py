@@ -12,6 +12,7 @@ import pandas as pd
 
 import crugp
 from benchmarks.common import Rows, reference
+from benchmarks.gaps import in_years
 from crugp.data.readers.station_files import station_anomalies
 
 CELL = {"method": "kale", "location_error": "cell"}
@@ -26,6 +27,9 @@ MODELS = {
     ("KALE, the paper's model, pooled", "exponential"): {"method": "kale", "pooled": True},
     ("`cell` with counts, pooled", "exponential"): CELL | {"pooled": True},
     ("`cell` with counts, pooled", "matern32"): CELL | {"pooled": True},
+    ("KILE", "learned"): {"method": "kile"},
+    ("KALE, the paper's model", "learned"): {"method": "kale"},
+    ("`cell` with counts", "learned"): CELL,
 }
 SHARED = {
     "years": "1961-2009",
@@ -54,9 +58,8 @@ def stations() -> Rows:
         held = Path(folder, "held.csv")
         table[is_held].to_csv(held, index=False)
         for (name, kernel), model in MODELS.items():
-            fitted = crugp.fit(
-                table[~is_held], kernel=kernel, holdout=held, cores=2, **model | SHARED
-            )
+            chosen = {"covariance" if kernel == "learned" else "kernel": kernel}
+            fitted = crugp.fit(table[~is_held], holdout=held, cores=2, **model | chosen | SHARED)
             found = fitted.scores().set_index("scheme").loc["held-out"]
             yield (
                 name,
@@ -64,3 +67,34 @@ def stations() -> Rows:
                 *(f"{found[k]:.3f}" for k in ("rmse", "crps", "log_score")),
                 f"{found.coverage:.1%}",
             )
+
+
+def thinned_stations() -> Rows:
+    """The 1980s from only the stations of the 1880s, against the cell means of all stations."""
+    monthly = station_anomalies(str(reference("crutem/crutem3_stations.tar.gz")))
+    monthly = monthly.sel(time=slice("1881", "2010")).transpose("time", ...)
+    tested, is_kept = in_years(monthly, 1981, 1990), np.ones(monthly.shape, bool)
+    is_kept[tested] = monthly[in_years(monthly, 1881, 1890)].notnull()
+    thinned, period = monthly.where(is_kept), {"years": "1981-1990", "monthly": True, "grid": 5}
+    period |= {"region": [-180, 180, -90, 90], "location_error": "cell", "intervals": "normal"}
+    period |= {"domain": "all"}
+    # With nothing left to fit, this only grids them.
+    full = crugp.fit(monthly, parameters={"tau2": 1, "beta": 1, "nugget": 1}, **period).observations
+    learned = crugp.fit(thinned, covariance="learned", **period)
+    reused = {"covariance": "learned", "learn_from": learned.covariance}
+    counts = learned.observations["counts"].fillna(0).values
+    means, lost = full["observed"].values, full["counts"].values - counts
+    is_thinned = (counts > 0) & (lost > 0)
+    surplus = counts * (means - learned.observations["observed"].values)
+    of_lost = means + surplus / np.where(is_thinned, lost, np.nan)
+    truths = np.where(counts == 0, means, np.nan), np.where(is_thinned, means, np.nan), of_lost
+    for (name, covariance), fitted in {
+        ("KILE, thinned", "stationary"): crugp.fit(thinned, "kile", pooled=True, **period),
+        ("`cell`, thinned", "stationary"): crugp.fit(thinned, pooled=True, **period),
+        ("KILE, thinned", "learned"): crugp.fit(thinned, "kile", **period | reused),
+        ("`cell`, thinned", "learned"): learned,
+    }.items():
+        support = "point" if "KILE" in name else "cell"
+        estimate = fitted.predict(support=support).estimate.values
+        errors = (np.nanmean((estimate - truth) ** 2) ** 0.5 for truth in truths)
+        yield name, covariance, *(f"{error:.3f}" for error in errors)

@@ -193,3 +193,20 @@ def test_a_saved_covariance_must_suit_the_analysis(gappy, again):
     for message, (data, changes) in cases.items():
         with pytest.raises(InputError, match=message):
             crugp.fit(data, **again | changes)
+
+
+def test_more_places_than_anchors_still_give_honest_intervals(truth, gappy, monkeypatch):
+    monkeypatch.setattr("crugp.learning.history.MOST_ANCHORS", 30)
+    fitted = crugp.fit(gappy[::12], years="1981-2010", **EXACT)
+    assert 20 < fitted.covariance.sizes["anchor"] <= 30
+    found, hidden = fitted.predict(), truth[80::2].where(gappy[480::12].isnull()).values
+    assert np.nanstd((found.estimate.values - hidden) / found.sd) == pytest.approx(1, abs=0.2)
+
+
+def test_it_is_learned_on_the_transformed_scale(truth):
+    rain = ((6 + truth[:40:2]) ** 2).assign_attrs(units="mm").rename("rain")
+    settings = {"years": 1950, "transform": "sqrt", **EXACT}
+    plain = crugp.fit(in_the_west(rain, 1950), **settings)
+    assert float(plain.covariance.sd.median()) == pytest.approx(0.75, rel=0.25)
+    found = plain.predict()
+    assert ((found.lower < rain[9].values) & (rain[9].values < found.upper)).mean() > 0.85

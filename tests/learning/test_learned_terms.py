@@ -126,6 +126,17 @@ def test_vecchia_with_every_neighbour_is_dense(learned):
     np.testing.assert_allclose(vecchia, dense, atol=1e-6)
 
 
+def test_an_error_that_all_values_share_adds_to_every_variance(learned):
+    sites, values = gp.Sites.on_sphere(climate.POINTS[::5], 7500), np.arange(16.0)
+    plain, biased = (
+        gp.Kriging(model_of(learned), gp.Observations(sites, values, 0, shared), ()).moments(
+            gp.Sites.on_sphere(anywhere(5))
+        )
+        for shared in (None, np.full((16, 16), 4.0))
+    )
+    np.testing.assert_allclose(np.subtract(biased, plain), [[0] * 5, [4] * 5], atol=1e-7)
+
+
 def test_hmc_moves_its_share_and_holds_the_rest(learned):
     rng, points = np.random.default_rng(0), climate.POINTS[::4]
     data = gp.Observations(gp.Sites.on_sphere(points, 7500), rng.standard_normal(len(points)))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import cftime
@@ -27,6 +28,18 @@ IN_MEMORY = "in-memory data"
 _SHARED_KEYS = ("monthly", "min_fraction", "region", "transform", "location_error")
 
 
+@contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@_quiet("crugp.data")  # Preparing the analysis has said it all.
 def whole_record(settings: Analysis, data: sources.Data | None = None) -> xr.Dataset:
     """The analysis's source, or `data`, prepared as it is but over every year."""
     source = _open(settings.source, settings, data)
@@ -114,15 +127,9 @@ def _years_of(field: Field, months: tuple[int, ...] | None) -> tuple[int, int] |
 
 
 def _observed(source: Source, field: Field, settings: Analysis, name: str) -> xr.Dataset:
-    def is_wanted(record: logging.LogRecord) -> bool:
-        return False
-
     # Learning has its own check for values that are not anomalies.
-    quantity.log.addFilter(is_wanted)
-    try:
+    with _quiet(quantity.__name__):
         record = observe(source, field, settings).assign_attrs(source=name)
-    finally:
-        quantity.log.removeFilter(is_wanted)
     check_transformable(record, settings)
     return record
 
@@ -133,11 +140,17 @@ def _keys(sites: Sites) -> Array:
 
 def _places(steps: Iterator[Step], years: Index) -> tuple[np.ndarray, Index]:
     """Each place that has values, as longitude + i latitude, and in how many years."""
-    yearly: dict[int, np.ndarray] = {}
+    keys, lengths, latest = np.empty(0, complex), np.empty(0, int), np.empty(0)
     for step in steps:
-        year = years[step.index]
-        yearly[year] = np.union1d(yearly.get(year, []), _keys(step.data.sites))
-    return np.unique(np.concatenate(list(yearly.values())), return_counts=True)
+        own, year = _keys(step.data.sites), years[step.index]
+        rows = np.searchsorted(keys, own)
+        if (new := np.unique(own[np.append(keys, np.nan)[rows] != own])).size:
+            at = np.searchsorted(keys, new)
+            keys, lengths = np.insert(keys, at, new), np.insert(lengths, at, 0)
+            latest, rows = np.insert(latest, at, np.nan), np.searchsorted(keys, own)
+        lengths[rows] += latest[rows] != year
+        latest[rows] = year
+    return keys, lengths
 
 
 def _gather(

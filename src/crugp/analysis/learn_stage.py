@@ -105,9 +105,8 @@ def suited(covariance: xr.Dataset, observations: xr.Dataset, settings: Analysis)
         if is_compared and theirs != ours:
             raise InputError(f"{name} has the {what} {theirs!r}, and the data {ours!r}. {mend}")
     _check_units(covariance["sd"].attrs["units"], modelled_units(observations, settings)[0], name)
-    if settings.monthly:
-        has_values = observations["observed"].count(observations["observed"].dims[1:]).values > 0
-        for month in np.setdiff1d(observations["month"].values[has_values], learned.months):
+    for month in np.setdiff1d(observations["month"], learned.months) if settings.monthly else ():
+        if observations["observed"][observations["month"].values == month].count():
             raise InputError(
                 f"{name} has no values in {MONTH_NAMES[month - 1]} to learn from. Leave that out "
                 "of `months`, or set `learn_from` to a record that has it."

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from crugp.covariance.learned_model import Shrinkage
 from crugp.learning.departures import Frame, Values, summed_departure
 from crugp.learning.history import History, season_weights
 from crugp.learning.spread import Spread
@@ -47,6 +48,9 @@ class Folds:
         """Steps of one season and fold, standardised by the sd of the other folds; and that sd."""
         sd = self.spread.without(self.fold == fold, season)
         return self.history.steps(steps).standardised(sd[None] / self.spread.sd[season]), sd
+
+    def shrunk(self, season: int, shrinkage: Shrinkage, without: int | None = None) -> Array:
+        return self.frame.shrunk(self.departure(season, shrinkage.bandwidth, without), shrinkage)
 
     def departure(self, season: int, bandwidth: float, without: int | None) -> Array:
         near = season_weights(self.history.seasons, bandwidth)[season]

@@ -16,7 +16,7 @@ from crugp.learning.exact_sites import exact_nugget
 from crugp.learning.folds import Folds, Map, Result
 from crugp.learning.history import FEWEST_YEARS, History
 from crugp.learning.spread import Spread
-from crugp.model.geometry import Array
+from crugp.model.geometry import Array, Index
 
 _TAPERS, _BANDWIDTHS = 5, (1.2, 2.5)
 _TRIALS_A_TASK, _TRIALS_OF_NOISE = 12, 200
@@ -47,30 +47,14 @@ def learn(record: History, run: Map = in_turn) -> Learned:
     whitener = background.whitener(exact)
     anchoring = Anchoring(frame, background.between(history.sites, exact) @ whitener)
 
-    def departure(season: int, without: int | None = None) -> Array:
-        return frame.shrunk(folds.departure(season, shrinkage.bandwidth, without), shrinkage)
-
-    seasons = range(len(sd))
-    found = list(run(_anchor, ((anchoring, departure(season)) for season in seasons), len(sd)))
+    tasks = ((anchoring, folds.shrunk(season, shrinkage)) for season in range(len(sd)))
+    found = list(run(_anchor, tasks, len(sd)))
     departures, nuggets = (np.stack([one[name] for one in found]) for name in found[0])
-
-    noises = NOISES * np.median(sd) ** 2
-    parts = [part for part in folds.parts() if part[0] in _tried(len(sd))]
-    repeats = _repeats(_TRIALS_OF_NOISE, sum(len(steps) for *_, steps in parts))
-    tasks = (
-        (*folds.left_out(season, fold, steps), frame.values, anchoring, departure(season, fold))
-        for season, fold, steps in parts
-    )
-    sums = np.zeros((len(weights), 2, len(noises), trials.SUMS))
-    scored = run(_score_fold, ((*task, noises, repeats) for task in tasks), len(parts))
-    for (*_, steps), result in zip(parts, scored, strict=True):
-        sums[steps] = result["sums"]
-
     # Rounding moves each eigenvalue of a departure by about half of this at most.
     moving_share = FLOOR - QUANTUM * (len(anchors) ** 0.5 + 4)
     learned = Learned(
         *(anchors, history.seasons, sd, nuggets, 1.0, departures, moving_share),
-        *(background, smoothness, shrinkage, *fit_eras(history, sums, noises)),
+        *(background, smoothness, shrinkage, *_choose_eras(folds, shrinkage, anchoring, run)),
         level_variance(record),
     )
     return replace(learned, exact_nugget=exact_nugget(learned, history))
@@ -150,6 +134,25 @@ def _score_shrinkages(
 ) -> Result:
     sums = [trials.score_shrinkages(history, sd, frame, one, tapers, repeats) for one in departures]
     return {"sums": np.stack(sums)}
+
+
+def _choose_eras(
+    folds: Folds, shrinkage: Shrinkage, anchoring: Anchoring, run: Map
+) -> tuple[Index, Array]:
+    sd, stationary = folds.spread.sd, folds.frame.values
+    noises = NOISES * np.median(sd) ** 2
+    parts = [part for part in folds.parts() if part[0] in _tried(len(sd))]
+    repeats = _repeats(_TRIALS_OF_NOISE, sum(len(steps) for *_, steps in parts))
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for season, fold, steps in parts:
+            model = stationary, anchoring, folds.shrunk(season, shrinkage, without=fold)
+            yield *folds.left_out(season, fold, steps), *model, noises, repeats
+
+    sums = np.zeros((len(folds.weights), 2, len(noises), trials.SUMS))
+    for (*_, steps), result in zip(parts, run(_score_fold, tasks(), len(parts)), strict=True):
+        sums[steps] = result["sums"]
+    return fit_eras(folds.history, sums, noises)
 
 
 def _anchor(anchoring: Anchoring, departure: Array) -> Result:

@@ -72,7 +72,7 @@ class LearnedMaps:
         ):
             axes.plot(learned.years, column, color=COLOURS["hmc"])
             axes.set_title(labels.with_units(title, units))
-            axes.set_ylim(0, None)
+            axes.set_ylim(0, 1.15 * column.max() or 1)
         panels[-1].set_xlabel("Year")
         return figure
 
