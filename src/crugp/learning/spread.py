@@ -47,7 +47,8 @@ def _evened(history: History, weights: Array) -> History:
 
     Otherwise a long record, which reaches into noisier times, would seem to vary more.
     """
-    squares, factors = history.values**2, np.ones((len(weights), 1))
+    squares = history.values**2
+    factors: Array = np.ones((len(weights), 1))
     for _ in range(_ROUNDS):
         variances = np.nanmean(squares / factors, 0)
         relative = squares / np.maximum(variances, _LEAST_OF_TYPICAL * variances.mean())
