@@ -227,6 +227,18 @@ def test_the_command_takes_it_unquoted_and_writes_what_python_returns(tmp_path):
     assert not (tmp_path / "out_tables/hindcast.csv").exists()
 
 
+def test_the_command_scores_a_stationary_model_beside_a_learned_one(tmp_path):
+    record = gappy()[0][:, :5, :5]
+    record.to_netcdf(source := tmp_path / "in.nc")
+    command = ["interpolate", str(source), "-o", str(tmp_path / "out.nc"), "--cores", "1"]
+    main([*command, "--hindcast", YEARS, "--covariance", "learned"])
+    written = pd.read_csv(tmp_path / "out_tables/hindcast.csv", keep_default_na=False)
+    for covariance, settings in (("learned", {}), ("stationary", {"pooled": True})):
+        expected = crugp.fit(record, covariance=covariance, **settings).hindcast(YEARS)
+        rows = written[written.covariance == covariance].reset_index(drop=True)
+        pd.testing.assert_frame_equal(rows, expected, check_dtype=False, rtol=1e-5)
+
+
 def test_the_1980s_with_the_gaps_of_the_1880s(reference, caplog):
     """The expected values are from a separate NumPy script, which scored at cell centres."""
     fitted = crugp.fit(reference / "crutem/crutem3_rebuilt.nc", years=1850, monthly=True)

@@ -13,8 +13,9 @@ from crugp.analysis.hindcast_scores import gap_scores, score_hidden
 from crugp.analysis.learn_record import whole_record
 from crugp.analysis.learn_stage import learn_from_record, saved_covariance
 from crugp.analysis.runner import Runner
+from crugp.analysis.setup import Setup
 from crugp.analysis.zone_tables import Trial, groups, table_of
-from crugp.config.analysis import Analysis
+from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.data.prepare import prepare
 from crugp.data.readers.sources import Data
 from crugp.errors import InputError
@@ -32,22 +33,29 @@ class Hindcast(NamedTuple):
     tested: Years
     earlier: Years
     trials: list[Trial]
+    covariance: str
+    yardsticks: list[Trial]  # of the stationary model, to set beside a learned one
 
     def table(self) -> pd.DataFrame:
         """What `hindcast.csv` holds."""
-        table = table_of("zone_scores", self.trials).drop(columns="scheme")
-        table[["gap_mean_rmse", "gap_mean_bias", "fields", "seen"]] = pd.DataFrame(
-            gap_scores(trial.sums, rows, steps)
-            for trial in self.trials
-            for *_, rows, steps in groups(trial)
-        )
+        parts = [_scores(trial, self.covariance) for trial in self.trials]
+        parts += [_scores(trial, "stationary") for trial in self.yardsticks]
+        table = pd.concat(parts, ignore_index=True)
         return table.assign(years=_span(self.tested), coverage_years=_span(self.earlier))
 
 
 def run_hindcast(
-    settings: Analysis, runner: Runner, data: Data | None = None, other: Data | None = None
+    settings: Analysis,
+    runner: Runner,
+    data: Data | None = None,
+    other: Data | None = None,
+    *,
+    with_yardstick: bool = False,
 ) -> Hindcast:
-    """Run `settings.hindcast`. `data` stands in for the source, and `other` for `learn_from`."""
+    """Run `settings.hindcast`. `data` stands in for the source, and `other` for `learn_from`.
+
+    `with_yardstick` also scores the stationary model, if the covariance is learned.
+    """
     assert settings.hindcast
     tested, earlier = settings.hindcast
     methods = settings.methods_for(tested)
@@ -66,15 +74,20 @@ def run_hindcast(
     steps, seen, hidden = hide(record, settings)
     seen, hidden = seen.isel(time=steps), hidden.isel(time=steps)
     _check_split(seen, hidden, tested, earlier)
-    covariance, trials = _learn(settings, runner, data, other), []
-    for method in methods:
-        setup = stages.set_up(seen, settings, method, covariance)
-        unseen = stages.set_up(hidden, settings, method, None)
-        sums = score_hidden(
-            stages.reconstruct(setup, runner), (s.data for s in unseen.steps()), runner
+    covariance = _learn(settings, runner, data, other)
+    trials = [_trial(stages.set_up(seen, settings, m, covariance), hidden, runner) for m in methods]
+    yardsticks = []
+    if with_yardstick and covariance is not None:
+        method = next((m for m in methods if m == KRIGING_OF[m]), KRIGING_OF[methods[0]])
+        plain = {"covariance": "stationary", "learn_from": None, "learn_years": None}
+        setup = stages.set_up(
+            seen, settings.model_copy(update=plain | {"pooled": True}), method, None
         )
-        trials.append(Trial.of(setup, "hindcast", sums))
-    return Hindcast(tested, earlier, trials)
+        try:
+            yardsticks.append(_trial(setup, hidden, runner))
+        except InputError:  # A learned covariance can fill fields that are too sparse to fit.
+            log.info("hindcast: too few values are left to compare with a stationary model.")
+    return Hindcast(tested, earlier, trials, settings.covariance, yardsticks)
 
 
 def hide(record: xr.Dataset, settings: Analysis) -> tuple[Index, xr.Dataset, xr.Dataset]:
@@ -92,6 +105,22 @@ def hide(record: xr.Dataset, settings: Analysis) -> tuple[Index, xr.Dataset, xr.
     was_seen = observed.variable[partners].notnull()
     seen, hidden = (record.assign(observed=observed.where(mask)) for mask in (was_seen, ~was_seen))
     return np.flatnonzero(partners != np.arange(len(year))), seen, hidden
+
+
+def _trial(setup: Setup, hidden: xr.Dataset, runner: Runner) -> Trial:
+    unseen = stages.set_up(hidden, setup.settings, setup.method, None)
+    values = (step.data for step in unseen.steps())
+    sums = score_hidden(stages.reconstruct(setup, runner), values, runner)
+    return Trial.of(setup, "hindcast", sums)
+
+
+def _scores(trial: Trial, covariance: str) -> pd.DataFrame:
+    table = table_of("zone_scores", [trial]).drop(columns="scheme")
+    table.insert(1, "covariance", covariance)
+    table[["gap_mean_rmse", "gap_mean_bias", "fields", "seen"]] = pd.DataFrame(
+        gap_scores(trial.sums, rows, steps) for *_, rows, steps in groups(trial)
+    )
+    return table
 
 
 def _learn(

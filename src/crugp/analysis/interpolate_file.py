@@ -49,7 +49,9 @@ def interpolate_file(
         Runner(cores, scheduler, blocks_folder(output)) as runner,
         exports.netcdf_behind(output) as netcdf,
     ):
-        hindcast = run_hindcast(settings, runner) if settings.hindcast else None
+        hindcast = (
+            run_hindcast(settings, runner, with_yardstick=True) if settings.hindcast else None
+        )
         covariance = learn_covariance(settings, runner)
         setup = stages.set_up(observations, settings, settings.chosen_methods[0], covariance)
         if covariance is not None and not is_saved(settings):

@@ -114,7 +114,8 @@ def collect(
 
 def hindcast(settings: Analysis, output: Path, runner: Runner) -> None:
     with runner:
-        _save(output, [(_ITEM, run_hindcast(settings, runner))], settings.model_dump_json())
+        found = run_hindcast(settings, runner, with_yardstick=True)
+        _save(output, [(_ITEM, found)], settings.model_dump_json())
 
 
 def average_years(

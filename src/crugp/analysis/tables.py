@@ -139,10 +139,11 @@ def _reviewed(
         tables["zone_scores"] = zones[zones["scheme"] != "hindcast"]
         tables["hindcast"] = hindcast.table()
         for row in tables["hindcast"].query("zone == 'all' and season == 'all'").itertuples():
+            name = row.method + " (stationary)" * (row.covariance != settings.covariance)
             log.info(
                 "%s on %d values hidden by the hindcast: RMSE %.4g, CRPS %.4g, log score %.3f, "
                 "coverage %.1f%%; the gap mean has RMSE %.3g and bias %.2g",
-                *(row.method, row.n, row.rmse, row.crps, row.log_score, 100 * row.coverage),
+                *(name, row.n, row.rmse, row.crps, row.log_score, 100 * row.coverage),
                 *(row.gap_mean_rmse, row.gap_mean_bias),
             )
     for row in tables["far_misses"].itertuples():
