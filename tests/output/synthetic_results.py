@@ -81,26 +81,28 @@ def write_results(
         observations["truth"] = ("time", "truth_point"), exact
     observations.to_netcdf(folder / "observations.nc")
 
+    # Plain arrays from here on: xarray's arithmetic would be most of a test's time.
     targets = scattered if point_targets else grid
+    layout, exact, filled = dated.merge(targets), over_time(targets), filled.values
     for rank, method in enumerate(methods):
-        fit = dated.merge(targets).assign_attrs(method=method)
-        estimate = over_time(targets) * (1 - 0.02 * rank)
+        estimate = exact.values * (1 - 0.02 * rank)
         sd = 0.3 + 0.1 * (1 + 0.1 * rank) * np.cos(3 * estimate)
-        fit["estimate"], fit["sd"] = estimate.assign_attrs(described), sd
-        fit["lower"], fit["upper"] = estimate - 2 * sd, estimate + 2 * sd
-        fit["constraint"] = 1 - 4 * sd**2
+        fields = {"sd": sd, "lower": estimate - 2 * sd, "upper": estimate + 2 * sd}
+        fit = {"estimate": (exact.dims, estimate, described)}
+        fit |= {name: (exact.dims, values) for name, values in fields.items()}
+        fit["constraint"] = exact.dims, 1 - 4 * sd**2
         if not points:
-            fit["observed"] = observations["observed"]
+            fit["observed"] = observations["observed"].variable
         for name, (value, unit) in PARAMETERS.items():
             wobble = rng.lognormal(0, 0.1 + 0.8 * (1 - index / steps) ** 4 * (steps > 1))
-            fit[name] = (value * wobble * filled).assign_attrs(units=unit)
-            fit[f"{name}_se"] = 0.2 * fit[name]
-        fit["status"], fit["n_observations"] = status, ("time", 170 + index // 4)
+            fit[name] = "time", value * wobble * filled, {"units": unit}
+            fit[f"{name}_se"] = "time", 0.2 * value * wobble * filled
+        fit["status"], fit["n_observations"] = status.variable, ("time", 170 + index // 4)
         if method.startswith("hmc"):
-            fit["rhat_max"], fit["ess_min"] = 1.003 * filled, 812 * filled
-            fit["divergences"] = 0 * filled
+            for name, value in {"rhat_max": 1.003, "ess_min": 812, "divergences": 0}.items():
+                fit[name] = "time", value * filled
             _write_posterior(folder / f"{method}_posterior.nc", steps, rng)
-        fit.to_netcdf(folder / f"{method}.nc")
+        layout.assign(fit).assign_attrs(method=method).to_netcdf(folder / f"{method}.nc")
 
     if not point_targets:
         _area_means(dated, filled, methods, areas, rng).to_netcdf(folder / "area_means.nc")
@@ -117,18 +119,19 @@ def _write_posterior(path, steps, rng):
 
 
 def _area_means(dated, filled, methods, areas, rng):
-    means = dated.assign(method_name=("method", list(methods)), area_name=("area", list(areas)))
-    shape = (len(areas), filled.size)
-    progress = xr.DataArray(np.linspace(0.2, 1, filled.size), dims="time")
-    signal = xr.DataArray(rng.normal(0, 0.25, shape), dims=("area", "time")) + progress**3
-    offsets = xr.DataArray(0.02 * np.arange(len(methods)), dims="method")
-    means["estimate"] = (offsets + signal) * filled
-    means["sd"] = 0.04 / progress * xr.ones_like(means["estimate"])
-    means["lower"] = means["estimate"] - 2 * means["sd"]
-    means["upper"] = means["estimate"] + 2 * means["sd"]
-    means["observed_mean"] = 1.2 * signal + 0.1
-    means["coverage"] = xr.ones_like(signal) * 0.6 * progress
-    return means
+    progress = np.linspace(0.2, 1, filled.size)
+    signal = rng.normal(0, 0.25, (len(areas), filled.size)) + progress**3
+    estimate = (0.02 * np.arange(len(methods))[:, None, None] + signal) * filled
+    sd = 0.04 / progress * np.ones_like(estimate)
+    means = {"estimate": estimate, "sd": sd, "lower": estimate - 2 * sd, "upper": estimate + 2 * sd}
+    return dated.assign(
+        {name: (("method", "area", "time"), values) for name, values in means.items()},
+    ).assign(
+        method_name=("method", list(methods)),
+        area_name=("area", list(areas)),
+        observed_mean=(("area", "time"), 1.2 * signal + 0.1),
+        coverage=(("area", "time"), np.ones_like(signal) * 0.6 * progress),
+    )
 
 
 def _write_tables(folder, methods, period):
@@ -161,6 +164,19 @@ def _write_tables(folder, methods, period):
         pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
 
 
+def roughen(path, skewed=False, size=1.0):
+    """Give each place and step of a method's file values of its own."""
+    fit, rng = xr.load_dataset(path), np.random.default_rng(1)
+    middle = fit.estimate + rng.standard_normal(fit.estimate.shape, "float32")
+    sd = fit.sd * (0.5 + rng.random(fit.sd.shape, "float32"))
+    fields = {"estimate": middle, "lower": middle - 2 * sd, "upper": middle + 2 * sd}
+    for name, values in fields.items():
+        fit[name].values = size * (np.exp(2 * values) if skewed else values).values
+    fit["sd"] = size * sd
+    fit.to_netcdf(path)
+    return fit
+
+
 def write_skill(folder):
     """KILE's intervals are too narrow in the north of a hindcast, and one block score is absurd."""
     scores = {"method": "kile", "season": "all", "n": 900, "rmse": 1.3, "crps": 0.6}
@@ -185,4 +201,12 @@ def write_skill(folder):
     }
     for name, rows in tables.items():
         pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
+def add_yardstick(folder, rmse):
+    """After `write_skill`: a sound learned hindcast, beside a stationary one that is too narrow."""
+    learned = pd.read_csv(folder / "hindcast.csv").assign(covariance="learned", verdict="")
+    plain = learned.assign(covariance="stationary", rmse=rmse, coverage=0.8, verdict="too narrow")
+    pd.concat([learned, plain]).to_csv(folder / "hindcast.csv", index=False)
     return folder

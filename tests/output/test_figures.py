@@ -11,11 +11,11 @@ import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
-from output.synthetic_results import ALL_METHODS, write_results, write_skill
+from output.synthetic_results import ALL_METHODS, add_yardstick, roughen, write_results, write_skill
 from scipy import stats
 
 from crugp.errors import InputError
-from crugp.output.figures import labels, scales
+from crugp.output.figures import labels, scales, style
 from crugp.output.figures.densities import density
 from crugp.output.figures.draw import builders, draw_all, draw_map
 from crugp.output.figures.maps import method_map
@@ -109,6 +109,7 @@ def test_draw_all_needs_no_network_or_cache_and_removes_only_its_own_stale_figur
         (folder / "figures" / name).touch()
     for key in ("data_dir", "pre_existing_data_dir", "cache_dir"):
         monkeypatch.setitem(cartopy.config, key, tmp_path / "cache")
+    monkeypatch.setitem(style._JOURNAL, "pdf.fonttype", 3)  # Subsetting TrueType is slow.
     monkeypatch.setattr(socket, "socket", lambda *_: pytest.fail("opened a socket"))
 
     written = {path.name for path in draw_all(folder, ["kale"])}
@@ -186,7 +187,7 @@ def test_a_source_with_no_time_draws(tmp_path):
     write_results(tmp_path, ["kale"], period="", **COARSE)
     for path in tmp_path.glob("*.nc"):
         edit(path, lambda dataset: dataset.drop_vars(["year", "month"]))
-    assert build(tmp_path)["data"].get_suptitle() == "Temperature anomaly"
+    assert build(tmp_path, "data")["data"].get_suptitle() == "Temperature anomaly"
 
 
 def test_a_fixed_parameter_and_unconverged_chains_are_labelled(tmp_path):
@@ -257,3 +258,28 @@ def test_skill_is_drawn_where_it_was_scored_and_an_absurd_score_is_explained(tmp
     assert set(painted.compressed()) == {50, 100}
     assert painted[: len(painted) // 3].min() == 100  # The south.
     assert "sd of nearly 0" in " ".join(words(figures["calibration"]).split())
+
+
+def test_a_learned_hindcast_is_drawn_beside_the_stationary_one(tmp_path):
+    add_yardstick(write_skill(write_results(tmp_path, ["kile"], **COARSE)), rmse=1.5)
+    learned, plain, _ = build(tmp_path, "zones")["zones"].axes
+    assert "Learned covariance" in words(learned) and "1.30" in words(learned)
+    assert "Stationary covariance" in words(plain) and "1.50" in words(plain)
+
+
+def test_the_sd_is_not_drawn_if_it_would_repeat_the_map_of_widths(tmp_path):
+    def has_sd(*methods):
+        figure = build(tmp_path, "uncertainty", methods=methods)["uncertainty"]
+        return "Standard deviation (K)" in bar_labels(figure)
+
+    write_results(tmp_path, ["kile", "kale"], **COARSE)
+    assert has_sd("kile", "kale") and not has_sd("kale")
+    roughen(tmp_path / "kale.nc", skewed=True)
+    assert has_sd("kale")
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_areas_are_named_in_words(tmp_path, steps):
+    about = {"areas": ["northern_hemisphere"], "settings": '{"domain": "land"}'}
+    write_results(tmp_path, ["kale"], steps=steps, **about, **COARSE)
+    assert "Northern hemisphere, land only" in words(build(tmp_path, "area_means")["area_means"])

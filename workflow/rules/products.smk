@@ -120,6 +120,6 @@ rule write_report:
         settings=settings_for("predict"),
         results=results_of,
         methods=methods_of,
-        code=code_hash("output/report.py", "output/report.html.j2", "output/findings.py"),
+        code=code_hash("output/report", "output/findings.py"),
     script:
         "../scripts/write_report.py"

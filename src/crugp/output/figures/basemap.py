@@ -23,7 +23,8 @@ _MOST_ELONGATED = 18
 
 
 class Basemap:
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, pixels: int | None = None) -> None:
+        self.pixels = pixels or _PIXELS
         self.projection = projections.choose(region)
         self.pole = projections.pole_of(region)
         self.is_cap = projections.is_cap(region)
@@ -58,7 +59,7 @@ class Basemap:
         outline = Polygon(self.outline.T, facecolor=_NO_VALUE, linewidth=0, zorder=-1)
         axes.add_patch(outline)
         if isinstance(places, Grid):
-            self._paint(axes, take(values, self._cells(places)), colours)
+            self._paint(axes, take(values, self.cells(places)), colours)
         else:
             self._draw_points(axes, places, values, colours)
         # A pale edge keeps the coasts visible over the darkest colours.
@@ -83,19 +84,20 @@ class Basemap:
         return left, right, bottom, top
 
     @property
-    def _image_size(self) -> np.ndarray:
-        return np.ceil(np.sqrt(_PIXELS * np.array([self.aspect, 1 / self.aspect]))).astype(int)
+    def image_size(self) -> np.ndarray:
+        return np.ceil(np.sqrt(self.pixels * np.array([self.aspect, 1 / self.aspect]))).astype(int)
 
     @cached_property
     def _pixel_positions(self) -> np.ndarray:
         x, y = (
             start + (np.arange(count) + 0.5) * length / count
-            for start, length, count in zip(self.corner, self.size, self._image_size, strict=True)
+            for start, length, count in zip(self.corner, self.size, self.image_size, strict=True)
         )
         lon_lat = projections.LON_LAT.transform_points(self.projection, *np.meshgrid(x, y))
         return np.moveaxis(np.where(np.isfinite(lon_lat), lon_lat, np.nan)[..., :2], -1, 0)
 
-    def _cells(self, grid: Grid) -> np.ndarray:
+    def cells(self, grid: Grid) -> np.ndarray:
+        """The cell at each pixel, from the bottom row up."""
         if grid not in self._cell_at_pixel:
             self._cell_at_pixel[grid] = grid.locate(*self._pixel_positions)
         return self._cell_at_pixel[grid]
@@ -129,8 +131,8 @@ class Basemap:
     def _point_at_pixel(self, xy: np.ndarray) -> np.ndarray:
         """Stamp each point as a small disc of pixels, later points over earlier ones."""
         count = xy.shape[1]
-        radius = max(2, round(0.6 * np.sqrt(_PIXELS / count)))
-        size = self._image_size
+        radius = max(2, round(0.6 * np.sqrt(self.pixels / count)))
+        size = self.image_size
         column, row = ((xy.T - self.corner) / self.size * size).astype(int).T
         index = np.full(size[::-1], NOWHERE)
         for up, across in np.ndindex(2 * radius + 1, 2 * radius + 1):

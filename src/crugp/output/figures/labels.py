@@ -13,6 +13,12 @@ import numpy as np
 import xarray as xr
 
 METHODS = {"kile": "KILE", "kale": "KALE", "hmc": "HMC", "hmc0": "HMC0"}
+MEANINGS = {
+    "kile": "kriging that ignores location error",
+    "kale": "kriging that adjusts for location error",
+    "hmc": "Hamiltonian Monte Carlo sampling of the parameters and the location errors",
+    "hmc0": "Hamiltonian Monte Carlo sampling of the parameters, with no location error",
+}
 SCHEMES = {
     "leave-one-out": "Leave one out",
     "blocks": "Spatial blocks",
@@ -130,7 +136,31 @@ def zone_name(zone: str) -> str:
     >>> zone_name("north of 55N"), zone_name("all")
     ('North of 55°N', 'Everywhere')
     """
-    return "Everywhere" if zone == "all" else capitalised(re.sub(r"(?<=\d)(?=[NS])", "°", zone))
+    return "Everywhere" if zone == "all" else capitalised(with_degrees(zone))
+
+
+def with_degrees(text: str) -> str:
+    return re.sub(r"(?<=\d)(?=[NS]\b)", "°", text)
+
+
+def area_title(name: str, settings: dict[str, Any], *, is_globe: bool, mapped: float = 1) -> str:
+    """An area in words, with what of it the mean covers.
+
+    >>> area_title("region", {"domain": "land"}, is_globe=True)
+    'Whole globe, land only'
+    >>> area_title("northern_hemisphere", {}, is_globe=False, mapped=0.93)
+    'Northern hemisphere (93% mapped)'
+    """
+    title = capitalised(name.replace("_", " "))
+    if name == "region" and name not in (settings.get("boxes") or {}):
+        title = "Whole globe" if is_globe else "Whole region"
+    domain = settings.get("domain") or "all"
+    title += {"all": "", "land": ", land only", "sea": ", sea only"}.get(domain, ", domain only")
+    return title + f" ({mapped:.0%} mapped)" * bool(mapped < 0.99)
+
+
+def is_anomaly(dataset: xr.Dataset) -> bool:
+    return bool(int(dataset.attrs.get("is_anomaly", 0)))
 
 
 def is_model_output(dataset: xr.Dataset) -> bool:
@@ -138,16 +168,20 @@ def is_model_output(dataset: xr.Dataset) -> bool:
 
 
 def date_of(dataset: xr.Dataset, step: int) -> str:
-    """The period of a lone step, or the date of one step in a series."""
+    return dates_of(dataset)[step]
+
+
+def dates_of(dataset: xr.Dataset) -> list[str]:
+    """The period of a lone step, or the date of each step in a series."""
     if dataset.sizes["time"] == 1:
-        return str(dataset.attrs.get("period", ""))
+        return [str(dataset.attrs.get("period", ""))]
     if "year" in dataset.variables:
-        year, month = (int(dataset[name][step]) for name in ("year", "month"))
-        return f"{calendar.month_name[month]} {year}".strip()
+        dates = zip(*(dataset[name].values.astype(int) for name in ("year", "month")), strict=True)
+        return [f"{calendar.month_name[month]} {year}".strip() for year, month in dates]
     time = dataset["time"]
     if np.issubdtype(time.dtype, np.number):
-        return f"step {step + 1} of {time.size}"
-    return str(time.dt.strftime("%Y-%m-%d").values[step])
+        return [f"step {step + 1} of {time.size}" for step in range(time.size)]
+    return time.dt.strftime("%Y-%m-%d").values.tolist()
 
 
 def heading(dataset: xr.Dataset, quantity: str, date: str) -> str:

@@ -14,6 +14,9 @@ from crugp.output.figures.places import Grid, Places, Points, places_of, region_
 from crugp.output.figures.results import Results, caveat, last_filled_step, values_at
 from crugp.output.figures.sheet import Panel, compose
 
+_PARTNERS = {"kale": "kile", "hmc": "hmc0"}
+_SEEN = 0.1  # the share of a colour bar by which two maps must differ
+
 
 class Atlas:
     """The maps of one analysis, which share a step, a basemap and the field's colour scale."""
@@ -67,13 +70,16 @@ class Atlas:
             return None
         method = self.results.leading_method
         fit = self.results.fits[method]
-        title = f"{METHODS[method]} uncertainty"
-        panels = [self._spread(title, "Standard deviation", self._read(fit["sd"]))]
+        sd, width, panels = self._read(fit["sd"]), self._estimate_and_width(method)[1], []
+        # With no partner to compare, the method's own figure has the width of its intervals.
+        is_paired = _PARTNERS.get(method) in self.results.fits
+        if is_paired or not widths_follow_sd(width, sd):
+            panels.append(self._spread(f"{METHODS[method]} uncertainty", "Standard deviation", sd))
         if "constraint" in fit:
             share = self._read(fit["constraint"])
             label = "1 − posterior / prior variance"
             panels.append(Panel("Constraint by the data", self.targets, share, scales.SHARE, label))
-        return self._page(panels)
+        return self._page(panels) if panels else None
 
     def annual(self) -> Figure | None:
         """The last year that has a mean."""
@@ -84,7 +90,7 @@ class Atlas:
             estimate, sd = (values_at(years[name], step) for name in ("estimate", "sd"))
             if np.isfinite(estimate).any():
                 label = with_units("Standard deviation", self.results.units)
-                scale = scales.for_field(estimate, _is_anomaly(years))
+                scale = scales.for_field(estimate, labels.is_anomaly(years))
                 mean = self._field(f"{METHODS[method]} annual mean", self.targets, estimate)
                 spread = Panel("Uncertainty", self.targets, sd, scales.for_spread(sd), label)
                 panels = [replace(mean, scale=scale), spread]
@@ -115,7 +121,7 @@ class Atlas:
         fields = [fit["estimate"] for fit in self.results.fits.values()]
         if "truth" in observations:
             fields.append(observations["truth"])
-        is_anomaly = _is_anomaly(observations)
+        is_anomaly = labels.is_anomaly(observations)
         # Each field has its own say, so that a fine target does not outvote the data.
         each = [
             scales.for_field(values, is_anomaly)
@@ -167,7 +173,7 @@ def method_map(result: xr.Dataset) -> Figure:
 
     method = METHODS.get(str(result.attrs.get("method", "")).lower(), "")
     units = labels.units_of(result["estimate"])
-    scale = scales.for_field(estimate, _is_anomaly(result))
+    scale = scales.for_field(estimate, labels.is_anomaly(result))
     title = (f"{method} estimate" if method else "Estimate") + caveat(result, step)
     sd_label = with_units("Standard deviation", units)
     panels = [
@@ -179,10 +185,16 @@ def method_map(result: xr.Dataset) -> Figure:
     return compose(Basemap(region_of(result, places)), heading, panels)
 
 
-def _is_anomaly(dataset: xr.Dataset) -> bool:
-    return bool(int(dataset.attrs.get("is_anomaly", 0)))
+def widths_follow_sd(width: np.ndarray, sd: np.ndarray) -> bool:
+    """Whether a map of either would look like that of the other."""
+    known = np.isfinite(width + sd)
+    width, sd = width[known], sd[known]
+    if not sd.any():
+        return True
+    misfit = np.abs(width - sd * width.sum() / sd.sum())
+    return bool(np.quantile(misfit, 0.99) <= _SEEN * np.ptp(width) + 1e-6 * width.max())
 
 
 def _field_label(dataset: xr.Dataset, units: str) -> str:
     """The heading names the quantity in full, so the bar can be brief."""
-    return with_units("Anomaly" if _is_anomaly(dataset) else "Value", units)
+    return with_units("Anomaly" if labels.is_anomaly(dataset) else "Value", units)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
+from itertools import repeat
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +13,7 @@ import xarray as xr
 
 from crugp.errors import InputError
 from crugp.output.figures import labels
+from crugp.output.figures.places import places_of
 
 MISSING_STEPS = {1: "too few values", 2: "a constant field", 3: "a failed fit"}
 NOT_CONVERGED = 4
@@ -58,8 +60,19 @@ class Results(ExitStack):
 
     def zone_scores(self) -> pd.DataFrame:
         """Of every scheme, the hindcast included."""
-        parts = self.table("zone_scores"), self.table("hindcast").assign(scheme="hindcast")
+        parts = self.table("zone_scores"), self.hindcast().assign(scheme="hindcast")
         return pd.concat([part for part in parts if len(part)] or [pd.DataFrame()])
+
+    def hindcast(self) -> pd.DataFrame:
+        """The scores of the analysis's own covariance."""
+        return self.table("hindcast").drop(self.yardstick().index)
+
+    def yardstick(self) -> pd.DataFrame:
+        """The hindcast's scores of the stationary model, if they stand beside a learned one's."""
+        table = self.table("hindcast")
+        if "covariance" not in table or table["covariance"].nunique() < 2:
+            return pd.DataFrame()
+        return table[table["covariance"] == "stationary"]
 
     def area_means(self, name: str = "area_means") -> xr.Dataset | None:
         """The area means of the methods in use, with the methods' names as an index."""
@@ -69,6 +82,15 @@ class Results(ExitStack):
         means = means.assign_coords(method=means["method_name"].values.astype(str))
         in_use = [method for method in self.fits if method in means["method"]]
         return means.sel({"method": in_use}).load() if in_use else None
+
+    def area_titles(self, means: xr.Dataset) -> list[str]:
+        extent, settings = places_of(self.described).extent(), labels.settings_of(self.described)
+        is_globe = extent.width > 359.99 and extent.height >= 175
+        shares = means["share_mapped"].values if "share_mapped" in means else repeat(1)
+        return [
+            labels.area_title(str(name), settings, is_globe=is_globe, mapped=share)
+            for name, share in zip(means["area_name"].values, shares, strict=False)
+        ]
 
     @property
     def steps(self) -> int:

@@ -71,6 +71,13 @@ def parameters(results: Results) -> Figure | None:
     return figure
 
 
+def is_smoothed(means: xr.Dataset) -> bool:
+    """Whether a series is of too many consecutive months to read without a running mean."""
+    if means.sizes["time"] <= _MOST_JOINED or "year" not in means.variables:
+        return False
+    return np.allclose(np.diff(_years(means)), 1 / 12)
+
+
 def running_mean(monthly: np.ndarray) -> np.ndarray:
     """Centred 12-month means. A gap stays a gap, since part of a year would carry its season."""
     return pd.Series(monthly).rolling(12, center=True).mean().to_numpy()
@@ -93,9 +100,9 @@ def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
     for row in rows[1::2]:
         axes.axhspan(row - 0.5, row + 0.5, color="#f3f3f3", zorder=0)
     names = [
-        labels.literal(name, 32, lines=1)
+        labels.literal(name, 48, lines=1)
         + (f"\n{share:.0%} has data" if np.isfinite(share) else "")
-        for name, share in zip(_area_names(means), means["coverage"].values, strict=True)
+        for name, share in zip(results.area_titles(means), means["coverage"].values, strict=True)
     ]
     axes.set_yticks(rows, names)
     axes.tick_params(axis="y", length=0)
@@ -108,8 +115,8 @@ def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
 def _means_over_time(results: Results, means: xr.Dataset) -> Figure:
     """A panel an area, over a strip that shows how much of the area has data."""
     years = _years(means)
-    smoothed = len(years) > _MOST_JOINED and np.allclose(np.diff(years), 1 / 12)
-    names = _area_names(means)
+    smoothed = is_smoothed(means)
+    names = results.area_titles(means)
     columns = 1 if len(names) <= 3 else 2
     rows = -(-len(names) // columns)
     figure = new_chart(1.1 + rows * (2.6 if rows == 1 else 2.0))
@@ -198,7 +205,3 @@ def _label_years(axes: Axes, years: np.ndarray) -> None:
 
 def _markers(steps: int) -> dict[str, Any]:
     return {"marker": "o", "ms": 2.2} if steps <= _MOST_MARKED else {}
-
-
-def _area_names(means: xr.Dataset) -> list[str]:
-    return [str(name) for name in means["area_name"].values]

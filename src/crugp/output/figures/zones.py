@@ -24,7 +24,9 @@ def by_zone(results: Results) -> Figure | None:
     table = results.zone_scores()
     if table.empty:
         return None
-    schemes, zones = table.groupby("scheme", sort=False), table["zone"].nunique()
+    schemes, zones = list(table.groupby("scheme", sort=False)), table["zone"].nunique()
+    if len(yardstick := results.yardstick()):  # The two hindcasts share the top row.
+        schemes = [schemes[-1], ("hindcast", yardstick), *schemes[:-1]]
     columns = min(len(schemes), 2)
     rows = -(-len(schemes) // columns)
     figure = new_chart(0.7 + rows * (0.55 + 0.34 * zones), PAGE_WIDTH if columns > 1 else 4.8)
@@ -36,6 +38,8 @@ def by_zone(results: Results) -> Figure | None:
             scores = scores.assign(column=scores["season"].replace("all", "All"))
         else:
             scores = scores.assign(column=scores["method"].map(METHODS))
+        if scheme == "hindcast" and len(yardstick):
+            title = f"{scores['covariance'].iloc[0].capitalize()} covariance\n{title}"
         axes = figure.add_subplot(rows, columns, number, title=title)
         _draw_scores(axes, scores, _scale(results))
     rmse = labels.with_units("RMSE", results.units)

@@ -1,0 +1,57 @@
+"""Numbers as the report prints them."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from crugp.output.figures import labels
+
+_NO_NUMBER = "–"
+
+Ticks = list[tuple[float, str]]  # each one's place along its axis in per cent, and its name
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Significant digits, in powers of ten only where a decimal would be hard to read.
+
+    >>> [number(x) for x in (0.07, -1234.6, 1.4e-4, float("nan"))]
+    ['0.0700', '−1,235', '1.40 × 10⁻⁴', '–']
+    """
+    if not np.isfinite(value):
+        return _NO_NUMBER
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if -3 <= int(exponent) < 6:
+        text = f"{value:,.{max(digits - 1 - int(exponent), 0)}f}" if value else "0"
+    else:
+        text = f"{mantissa} × 10{labels.superscript(str(int(exponent)))}"
+    return text.replace("-", "−")
+
+
+def decimal(value: float, places: int) -> str:
+    return f"{value:z,.{places}f}".replace("-", "−") if np.isfinite(value) else _NO_NUMBER
+
+
+def percent(share: float) -> str:
+    return f"{share:.1%}" if np.isfinite(share) else _NO_NUMBER
+
+
+def decimal_places(interval_width: float) -> int:
+    """Enough to give the width two significant digits."""
+    return int(np.clip(1 - np.floor(np.log10(interval_width)), 0, 12)) if interval_width > 0 else 3
+
+
+def ticks_between(low: float, high: float) -> Ticks:
+    """
+    >>> ticks_between(-0.8, 1.2)
+    [(15.0, '−0.5'), (40.0, '0.0'), (65.0, '0.5'), (90.0, '1.0')]
+    """
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+    step = ticks[1] - ticks[0]
+    places = max(-int(np.floor(np.log10(step) + 1e-6)), 0)
+
+    def name(tick: float) -> str:
+        if places > 4 or step >= 1e6:
+            return f"{round(tick, places):z.7g}".replace("-", "−")
+        return decimal(tick, places)
+
+    inside = ticks[(low <= ticks) & (ticks <= high)].tolist()
+    return [(round(100 * float((tick - low) / (high - low)), 2), name(tick)) for tick in inside]
