@@ -125,6 +125,11 @@ def test_sections_with_nothing_to_show_are_dropped(tmp_path):
     assert not any(title in text for title in ("Scores", "Parameters", "Area means", "Sampler"))
 
 
+def test_a_method_that_filled_no_step_still_has_a_page(tmp_path):
+    write_results(tmp_path, ["kale"], steps=2, **COARSE)
+    assert "No result, because of too few values." in Page(tmp_path).top
+
+
 def test_an_empty_folder_is_an_input_error(tmp_path):
     with pytest.raises(InputError, match=r"observations\.nc"):
         write_report(tmp_path, ALL_METHODS)

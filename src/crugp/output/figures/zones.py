@@ -91,7 +91,8 @@ def _draw_scores(axes: Axes, scores: pd.DataFrame, scale: scales.Scale) -> None:
     for y, x, row in zip(rows, columns, scores.itertuples(), strict=True):
         ink = "white" if shares[y, x] < 0.65 * scale.low + 0.35 * scale.high else INK
         style = {"ha": "center", "va": "center", "color": ink}
-        text = f"{shares[y, x]:.0f}%{_MARKS.get(row.verdict, '')}"
+        places = int(99.5 <= shares[y, x] < 100)  # 100% would say that nothing was missed.
+        text = f"{shares[y, x]:.{places}f}%{_MARKS.get(row.verdict, '')}"
         axes.text(x + 0.5, y + 0.36, text, style, size=7, weight="bold" if row.verdict else None)
         below = f"{row.rmse:#.3g}".rstrip(".") + f"  ({row.n:,})" * (len(names) < 5)
         axes.text(x + 0.5, y + 0.76, below, style, size=5.5)

@@ -102,7 +102,7 @@ def _left_out(results: Results) -> list[str]:
         return []
     table = table[table["method"] == (method := leading(table["method"]))].set_index("scheme")
     schemes = ["held-out"] if "held-out" in table.index else [s for s in _TESTS if s in table.index]
-    sentences = []
+    sentences: list[str] = []
     for scheme in schemes:
         row = table.loc[scheme]
         test = _TESTS[scheme].format(n=f"{row['n']:,.0f}") + _of(method, results)
