@@ -12,7 +12,7 @@ install = $(BIN)/python $(PIP) $(PINNED) --editable $(1) \
 PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 pytest = OPENBLAS_NUM_THREADS=1 $(1)/pytest $(PYTEST_FLAGS)
 
-.PHONY: run test test-oldest benchmark
+.PHONY: run test test-oldest docs benchmark
 
 run: .venv/.installed
 	@$(BIN)/crugp run --config run=example,example_record
@@ -30,6 +30,10 @@ test-oldest:
 	sed -n '/^dependencies/,/^test/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST)/oldest.txt
 	$(OLDEST)/bin/python $(PIP) --prefer-binary --constraint $(OLDEST)/oldest.txt --editable '.[test]'
 	$(call pytest,$(OLDEST)/bin)
+
+docs: .venv/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo Open build/site/index.html
 
 benchmark: .venv/.installed-peers
 	$(BIN)/python -m benchmarks $(ROWS)

@@ -373,18 +373,19 @@ def interpolate(
     Parameters
     ----------
     data
-        As for `fit`.
+        A DataArray, Dataset or DataFrame, or anything that the `source` key takes.
     method
-        As for `fit`.
+        `kile`, `kale`, `hmc` or `hmc0`.
     target
-        As for `Fit.predict`.
+        A grid spacing in degrees, a table of points, or another dataset whose grid to use.
+        Default: the observations' grid, or one over their extent.
     **settings
-        As for `fit`.
+        Any key of an analysis, `cores` or `scheduler`, as for `fit`.
 
     Returns
     -------
     xarray.Dataset
-        What `crugp interpolate` writes.
+        What `crugp interpolate` writes: `estimate`, `sd`, `lower`, `upper` and more.
     """
     return _fit(data, method, [target], **settings).predict(target)
 

@@ -51,10 +51,10 @@ def induced_covariance(
     ----------
     kernel
         The field's covariance between exact places.
-    parameters
-        Its parameters, as for `Kriging`.
     sites
         The recorded places and their errors.
+    parameters
+        The kernel's, and the nugget, as for `Kriging`.
     targets
         Rows of exact coordinates.
 
@@ -120,10 +120,10 @@ def linear_mse(
         A value for each of the model's, taken as true.
     targets
         As for `Kriging.predict`.
-    latent
-        As for `Kriging.predict`.
     weights
         Shaped (observation, target).
+    latent
+        As for `Kriging.predict`.
 
     Returns
     -------
