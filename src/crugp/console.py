@@ -12,6 +12,7 @@ from crugp.errors import InputError
 
 # Set in the environment of jobs whose progress `crugp run` shows.
 WATCHED = "CRUGP_WATCHED"
+INTERRUPTED = "Interrupted. The same command carries on from the finished work."
 
 
 class _Formatter(logging.Formatter):
@@ -56,7 +57,7 @@ def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[
         log.error("Out of memory. Choose a smaller region, a coarser target or fewer members.")
         sys.exit(1)
     except KeyboardInterrupt:
-        log.error("Interrupted. The same command carries on from the finished work.")
+        log.error(INTERRUPTED)
         sys.exit(130)
     except Exception as error:
         if log_file:

@@ -18,6 +18,7 @@ from crugp.console import WATCHED, job, progress_file
 from crugp.errors import InputError
 from crugp.progress import progress
 from crugp.terminal import driver, failures
+from crugp.terminal.headlines import headline
 from crugp.terminal.job_logs import JobLog
 
 # Rules that the watcher has never heard of, in the layout of ours.
@@ -127,6 +128,21 @@ def test_an_interrupted_run_reports_no_failure(folder):
         os.killpg(process.pid, signal.SIGINT)
         assert "error" not in process.stderr.read().lower()
     assert process.returncode
+
+
+def test_a_hindcast_is_the_headline_where_there_is_one(tmp_path):
+    (tmp_path / "hindcast.csv").write_text(
+        "method,covariance,zone,season,n,rmse,crps,coverage,years,coverage_years\n"
+        "kale,learned,all,all,1200,0.5,0.25,0.95,1981-1990,1881-1890\n"
+        "kale,learned,tropics,all,200,0.1,0.05,0.9,1981-1990,1881-1890\n"
+        "kale,stationary,all,all,1200,0.6,0.3,0.85,1981-1990,1881-1890\n"
+    )
+    lines = headline(tmp_path / "report.html", 0.95).splitlines()
+    assert lines[1] == "  Scores on 1,200 values of 1981-1990, hidden by the gaps of 1881-1890:"
+    assert [line.split() for line in lines[3:]] == [
+        ["KALE,", "learned", "0.5000", "0.2500", "95.0%"],
+        ["KALE,", "stationary", "0.6000", "0.3000", "85.0%"],
+    ]
 
 
 def test_a_listing_is_left_as_it_is(folder):

@@ -11,7 +11,7 @@ from crugp.model.geometry import Array, Index
 
 # Further nuggets to try, over a typical value's variance.
 NOISES = np.concatenate([[0.0], np.geomspace(1e-3, 30, 48)])
-_BEYOND_THE_ENDS = 10  # years
+BEYOND_THE_ENDS = 10  # years
 # As how many values the whole record counts in each year's noise, and in its scale.
 _WHOLE_IN_NOISE, _WHOLE_IN_SCALE = 5.0, 50.0
 _AS_IT_STANDS = 10.0  # The same for a scale of one, in the whole record's.
@@ -22,7 +22,7 @@ _MARGIN = 1.1
 
 def fit_eras(history: History, sums: Array, noises: Array) -> tuple[Index, Array]:
     """The years, and a row of `Era` for each and one for any other, from each step's `sums`."""
-    years = np.arange(history.years.min(), history.years.max() + 1 + _BEYOND_THE_ENDS)
+    years = np.arange(history.years.min(), history.years.max() + 1 + BEYOND_THE_ENDS)
     near = history.nearness(years)
     whole = sums.sum(0) + np.array([0.0, _AS_IT_STANDS, _AS_IT_STANDS, 0.0])
     local = np.tensordot(near, sums, 1) + whole * (_WHOLE_IN_NOISE / whole[0, 0, 2])

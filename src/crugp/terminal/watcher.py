@@ -16,6 +16,7 @@ from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 from snakemake_interface_logger_plugins.registry import LoggerPluginRegistry
 
+from crugp.console import INTERRUPTED
 from crugp.terminal import failures
 from crugp.terminal.headlines import headline
 from crugp.terminal.job_logs import JobLog, Message
@@ -127,7 +128,9 @@ class Watcher:
         elif event == LogEvent.JOB_ERROR and (job := self._end(record.jobid)):
             cause = "\n".join(job.errors) or failures.of_job(record.rule_msg, record.log[1:])
             self._failures[record.jobid] = text = f"{self._name(job, in_full=True)}: {cause}"
-            if (self._running or self._keeps_going) and not self.is_interrupted:
+            # A job may hear Ctrl-C, and end, before this process has handled it.
+            is_news = not self.is_interrupted and INTERRUPTED not in job.errors
+            if (self._running or self._keeps_going) and is_news:
                 self._say_once(f"crugp: error: {text}")  # The end may be hours away.
         elif event == LogEvent.ERROR:
             self._faults.append(failures.of_workflow(record.exception, record.msg))

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from crugp.covariance.learned import learned_terms
 from crugp.covariance.learned_model import Learned
 from crugp.covariance.total import Covariance
+from crugp.learning.eras import BEYOND_THE_ENDS
 from crugp.model.sites import Sites
 from crugp.output.figures import labels, scales
 from crugp.output.figures.charts import new_chart
@@ -66,11 +67,13 @@ class LearnedMaps:
         figure = new_chart(4.0)
         figure.suptitle(self._heading("what changes from year to year"))
         titles = "Factor of the standard deviation", "Further noise of one station, as an sd"
-        columns, panels = np.sqrt(learned.eras[:-1, :2]).T, figure.subplots(2, sharex=True)
+        # The file also holds the years just beyond the record, for later runs.
+        shown = slice(max(len(learned.years) - BEYOND_THE_ENDS, 2))
+        columns, panels = np.sqrt(learned.eras[shown, :2]).T, figure.subplots(2, sharex=True)
         for axes, title, units, column in zip(
             panels, titles, ("", self.results.units), columns, strict=True
         ):
-            axes.plot(learned.years, column, color=COLOURS["hmc"])
+            axes.plot(learned.years[shown], column, color=COLOURS["hmc"])
             axes.set_title(labels.with_units(title, units))
             axes.set_ylim(0, 1.15 * column.max() or 1)
         panels[-1].set_xlabel("Year")
