@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from crugp.config.study import SimulationSettings
 from crugp.inference.mixtures import Prediction
-from crugp.study import design, holdouts, methods, replicates, summary
+from crugp.study import design, holdouts, methods, nuts_check, presets, replicates, summary
 from crugp.study.design import HEADLINE, Batch, Cell, Effort
 from crugp.study.figures import heat_maps, simulation, theory
 
@@ -22,7 +22,7 @@ def planned(**settings):
     """How many replicates each (sampled or not, regime, cell) gets."""
     runs = [
         (batch.effort is not None, batch.regime, cell, number)
-        for batch in design.batches(SimulationSettings(**settings)).values()
+        for batch in presets.batches(SimulationSettings(**settings)).values()
         for cell, number in batch.data_sets
     ]
     assert len(set(runs)) == len(runs)
@@ -32,16 +32,21 @@ def planned(**settings):
 def test_the_presets_cover_what_they_promise():
     full, default = planned(preset="full"), planned()
     assert (len(full), set(full.values())) == (150 * 2 * 2, {100})
-    assert [count for key, count in default.items() if not key[0]] == [100] * 90 * 2
-    assert all((True, regime, HEADLINE) in default for regime in design.REGIMES)
+    assert [count for key, count in default.items() if not key[0]] == [100] * 90 + [40] * 90
+    assert default[True, "known", HEADLINE] == 100
+    assert all((True, "known", cell) in default for cell in design.cells(design.PLOTTED_NUGGETS))
+    estimated = {cell.nugget for *kind, cell in default if kind == [True, "estimated"]}
+    assert estimated == set(design.PLOTTED_NUGGETS)
     assert set(planned(replicates=2, hmc_replicates=5).values()) == {2}
+    assert set(planned(replicates=100, hmc_replicates=0).values()) == {100}
+    assert set(planned(hmc_replicates=100).values()) == {100}
     assert not any(sampled for sampled, *_ in planned(hmc_replicates=0))
 
 
 def test_planning_and_kriging_import_nothing_heavy():
     code = (
-        "import sys, crugp.study.design; assert 'scipy' not in sys.modules;"
-        "import crugp.study.methods; assert not {'jax', 'matplotlib'} & set(sys.modules)"
+        "import sys, crugp.study.presets; assert 'scipy' not in sys.modules;"
+        "import crugp.study.methods; assert not {'jax', 'numba', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 
@@ -95,9 +100,10 @@ def folder(tmp_path_factory):
     batches = [
         Batch("known", tuple((EASY, number) for number in range(300)), None),
         Batch("estimated", ((EASY, 0), (EASY, 1)), None),
-        Batch("known", ((EASY, 0), (EASY, 1), (EASY, 2)), Effort(2, 30, 30, 5)),
+        Batch("known", ((EASY, 0), (EASY, 1), (EASY, 2)), Effort(2, 30, 30)),
+        Batch("estimated", ((EASY, 0),), Effort(2, 20, 20, 3)),
     ]
-    paths = [folder / f"{number}.csv" for number in range(3)]
+    paths = [folder / f"{number}.csv" for number in range(len(batches))]
     for batch, path in zip(batches, paths, strict=True):
         methods.run_batch(Batch.from_json(batch.to_json()), 0, path)
     summary.write_summary(paths, folder / "replicates.csv", folder / "summary.csv")
@@ -114,6 +120,20 @@ def test_a_small_study_agrees_with_the_exact_answers(folder):
     assert known.replicates.to_dict() == {"hmc": 3, "kale": 300, "kile": 300}
     assert known.hmc_failed.to_dict() == {"hmc": 3, "kale": 0, "kile": 0}
     assert 0.6 < known.rmse_ratio["hmc"] < 1.3
+    assert known.stated_rmse["kale"] == pytest.approx(exact["kale_rmse"], rel=1e-5)
+
+
+def test_a_short_run_with_estimated_parameters_is_scored_and_counted_as_failed(folder):
+    rows = pd.read_csv(folder / "summary.csv").query("parameters == 'estimated' & method == 'hmc'")
+    assert rows[["replicates", "hmc_failed"]].to_numpy().tolist() == [[1, 1]]
+    assert 0.5 < rows.rmse_ratio.item() < 2
+
+
+def test_the_field_sampler_agrees_with_nuts_on_54_values():
+    nuts, ours = Effort(2, 30, 80, max_depth=4), Effort(4, 30, 150)
+    row = nuts_check.compare_samplers(0, EASY, nuts, ours)
+    assert row["difference_in_sds"] < 2 * row["expected_by_chance"] < 0.25
+    assert row["sd_ratio"] == pytest.approx(1, abs=0.05)
 
 
 def test_a_data_set_is_the_same_in_any_job(folder, tmp_path):
@@ -132,6 +152,8 @@ def test_every_figure_that_the_workflow_expects_is_made(folder, monkeypatch):
     names = []
     for module in (simulation, theory):
         monkeypatch.setattr(module, "save", lambda figure, stem: names.append(stem.name))
+    # The figures ask for 2,500 of these, whose values test_propositions.py checks.
+    monkeypatch.setattr(theory, "kale_and_kile_mse", lambda *_: (0.5, 1.0))
     simulation.draw_simulation(folder / "summary.csv", 0, folder, folder / "table1.csv")
     theory.draw_theory(folder)
     assert names == [*design.SIMULATION_FIGURES, *design.THEORY_FIGURES]

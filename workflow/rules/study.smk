@@ -1,9 +1,10 @@
 # The paper's simulation study, and the figures of its theory.
 
-from crugp.study import design
+from crugp.study import design, presets
 
-BATCHES = design.batches(CONFIG.simulation)
-STUDY_CODE = code_hash("model", "inference", "study/design.py", "study/replicates.py")
+BATCHES = presets.batches(CONFIG.simulation)
+STUDY_CODE = code_hash("model", "covariance", "inference", "study/design.py", "study/replicates.py")
+SAMPLING_CODE = STUDY_CODE + code_hash("study/methods.py", "study/known")
 STUDY_STYLE = code_hash("output/figures/style.py", "study/figures")
 
 
@@ -24,7 +25,7 @@ rule score_batch:
     params:
         batch=lambda wildcards: BATCHES[wildcards.batch].to_json(),
         seed=CONFIG.simulation.seed,
-        code=STUDY_CODE + code_hash("study/methods.py"),
+        code=SAMPLING_CODE,
     script:
         "../scripts/score_batch.py"
 
@@ -59,6 +60,22 @@ rule compare_holdouts:
         code=STUDY_CODE + code_hash("study/holdouts.py"),
     script:
         "../scripts/compare_holdouts.py"
+
+
+rule check_samplers:
+    """The samplers for known parameters beside NUTS. No target asks for it."""
+    output:
+        "results/simulation/nuts_check.csv",
+    log:
+        "results/simulation/logs/nuts_check.log",
+    benchmark:
+        "results/simulation/logs/nuts_check.tsv"
+    threads: 1
+    params:
+        seed=CONFIG.simulation.seed,
+        code=SAMPLING_CODE + code_hash("study/nuts_check.py"),
+    script:
+        "../scripts/check_samplers.py"
 
 
 rule draw_simulation:

@@ -12,7 +12,7 @@ class SimulationSettings(BaseModel):
 
     preset: Literal["default", "full"] = Field(
         "default",
-        description="`default` kriges every combination that the paper plots and samples a few; "
+        description="`default` runs the 90 combinations that the paper plots, with less HMC; "
         "`full` is the paper's 150 combinations × 100 replicates.",
     )
     seed: int = Field(
@@ -30,5 +30,8 @@ class SimulationSettings(BaseModel):
         None, ge=20, description="Warm-up draws of each HMC chain. Default: the preset's."
     )
     draws: int | None = Field(
-        None, ge=20, description="Kept draws of each HMC chain. Default: the preset's."
+        None,
+        ge=20,
+        description="Kept draws of each HMC chain. With known parameters, chains that fail their "
+        "checks run longer. Default: the preset's.",
     )

@@ -1,4 +1,4 @@
-"""The paper's Table 1, the presets, and their division into jobs.
+"""The paper's Table 1, its figures, and what a job is.
 
 Snakemake imports this to plan, so it stays free of numerical libraries.
 """
@@ -6,8 +6,6 @@ Snakemake imports this to plan, so it stays free of numerical libraries.
 import json
 from itertools import product
 from typing import NamedTuple, Self
-
-from crugp.config.study import SimulationSettings
 
 SIDE, HELD_OUT, REPLICATES, LEVEL = 8, 10, 100, 0.95
 TAU2 = 1.0
@@ -40,18 +38,8 @@ class Effort(NamedTuple):
     chains: int
     warmup: int
     draws: int
-    max_depth: int
-
-
-class Plan(NamedTuple):
-    """Part of a preset: data sets that HMC predicts or, without an `effort`, both krigings."""
-
-    name: str
-    regime: str
-    cells: tuple[Cell, ...]
-    replicates: int
-    batch: int  # Data sets a job: enough that starting and compiling are a small share of it.
-    effort: Effort | None = None
+    max_depth: int = 10  # Of NUTS, which samples where parameters are estimated.
+    stretch: int = 1  # Where they are known, failing chains go on to this many times `draws`.
 
 
 class Batch(NamedTuple):
@@ -76,49 +64,5 @@ def cells(nuggets: tuple[float, ...] = NUGGETS) -> tuple[Cell, ...]:
     return tuple(Cell(*values) for values in product(BETAS, LOCATION_VARIANCES, nuggets))
 
 
-def _kriging(nuggets: tuple[float, ...]) -> list[Plan]:
-    return [
-        Plan("kriging", "known", cells(nuggets), REPLICATES, batch=15_000),
-        Plan("kriging", "estimated", cells(nuggets), REPLICATES, batch=1500),
-    ]
-
-
 # Where the paper finds that location error matters most, and where sampling is hardest.
 HEADLINE = Cell(beta=0.1, location_variance=1.0, nugget=0.0001)
-_NOISIER = (Cell(0.1, 1.0, 0.1), Cell(0.001, 1.0, 0.1), Cell(0.1, 1.0, 1.0))
-_BRIEF, _PAPERS = Effort(4, 80, 120, max_depth=7), Effort(4, 500, 2500, max_depth=10)
-PRESETS = {
-    "default": [
-        # Each draw takes 255 steps here, and separate chains explore more than longer ones.
-        Plan("hmc_headline", "known", (HEADLINE,), 16, 4, Effort(4, 20, 40, max_depth=8)),
-        Plan("hmc_headline", "estimated", (HEADLINE,), 16, 16, _BRIEF),
-        *(Plan("hmc", regime, _NOISIER, 8, 24, _BRIEF) for regime in REGIMES),
-        *_kriging(PLOTTED_NUGGETS),
-    ],
-    "full": [
-        *(Plan("hmc", regime, cells(), REPLICATES, 15, _PAPERS) for regime in REGIMES),
-        *_kriging(NUGGETS),
-    ],
-}
-
-
-def batches(settings: SimulationSettings) -> dict[str, Batch]:
-    """Jobs by name. They take the replicates in order, so adding more keeps the full ones."""
-    jobs = {}
-    for usual in PRESETS[settings.preset]:
-        plan = _adjusted(usual, settings)
-        data_sets = [(cell, number) for number in range(plan.replicates) for cell in plan.cells]
-        for index, start in enumerate(range(0, len(data_sets), plan.batch)):
-            chosen = tuple(data_sets[start : start + plan.batch])
-            jobs[f"{plan.name}_{plan.regime}_{index:04d}"] = Batch(plan.regime, chosen, plan.effort)
-    return jobs
-
-
-def _adjusted(plan: Plan, settings: SimulationSettings) -> Plan:
-    """The plan with the user's changes. HMC predicts only data sets that kriging does too."""
-    kriged = settings.replicates or REPLICATES
-    if plan.effort is None:
-        return plan._replace(replicates=kriged)
-    wanted = plan.replicates if settings.hmc_replicates is None else settings.hmc_replicates
-    changes = settings.model_dump(include={"warmup", "draws"}, exclude_none=True)
-    return plan._replace(replicates=min(wanted, kriged), effort=plan.effort._replace(**changes))

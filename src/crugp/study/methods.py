@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from crugp import gp
@@ -15,7 +16,10 @@ from crugp.files import atomic
 from crugp.inference.mixtures import Prediction
 from crugp.model.geometry import Array
 from crugp.study.design import LEVEL, PRIORS, Batch, Cell, Effort
-from crugp.study.replicates import MODEL, Replicate, entropy, simulate, true_parameters
+from crugp.study.replicates import MODEL, Replicate, entropy, layout, simulate, true_parameters
+
+if TYPE_CHECKING:
+    from crugp.study.known.target_draws import Checks, TargetDraws
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +34,8 @@ def run_batch(batch: Batch, seed: int, path: Path) -> None:
         if batch.effort is None:
             scores = list(_krige(seed, cell, number, regime))
         else:
-            scores = [_sample(seed, cell, number, regime, batch.effort)]
+            sample = _sample_known if regime == "known" else _sample_estimated
+            scores = [sample(seed, cell, number, batch.effort)]
         shared = {"parameters": regime, **cell._asdict(), "replicate": number}
         seconds = (time.process_time() - before) / len(scores)
         rows += [shared | score | {"cpu_seconds": round(seconds, 4)} for score in scores]
@@ -49,6 +54,7 @@ def _score(method: str, truth: Replicate, prediction: Prediction) -> Row:
     return {
         "method": method,
         "mse": truth.squared_error(prediction),
+        "stated_mse": np.mean(prediction.sd**2) - truth.nugget,
         "coverage": truth.coverage(prediction),
     }
 
@@ -75,7 +81,21 @@ def _known_half_width(seed: int, cell: Cell) -> Array:
     return prediction.upper - prediction.estimate
 
 
-def _sample(seed: int, cell: Cell, number: int, regime: str, effort: Effort) -> Row:
+def run_known(seed: int, cell: Cell, number: int, effort: Effort) -> "tuple[TargetDraws, Checks]":
+    from crugp.study.known.until_converged import sample_targets  # Kriging needs no Numba.
+
+    (points, targets), values = layout(seed), simulate(seed, cell, number).data.values
+    rng = np.random.default_rng((*entropy(seed, cell, number), 1))
+    return sample_targets(cell, points, values, targets, effort, rng)
+
+
+def _sample_known(seed: int, cell: Cell, number: int, effort: Effort) -> Row:
+    draws, checks = run_known(seed, cell, number, effort)
+    score = _score("hmc", simulate(seed, cell, number), draws.predict(cell.nugget, LEVEL))
+    return score | {"failed": int(not checks.passed), **checks._asdict(), "draws": draws.length}
+
+
+def run_nuts(seed: int, cell: Cell, number: int, regime: str, effort: Effort) -> gp.Posterior:
     truth, model = simulate(seed, cell, number), _model(cell, regime)
     estimate = gp.fit_parameters(model, truth.data, standard_errors=False)
     chains = [
@@ -90,12 +110,17 @@ def _sample(seed: int, cell: Cell, number: int, regime: str, effort: Effort) -> 
         )
         for chain in range(effort.chains)
     ]
-    posterior = gp.Posterior(model, truth.data, chains)
-    checks = gp.diagnose(posterior)
+    return gp.Posterior(model, truth.data, chains, estimate=estimate)
+
+
+def _sample_estimated(seed: int, cell: Cell, number: int, effort: Effort) -> Row:
+    posterior = run_nuts(seed, cell, number, "estimated", effort)
+    truth, checks = simulate(seed, cell, number), gp.diagnose(posterior)
     return _score("hmc", truth, posterior.predict(truth.targets, LEVEL)) | {
         "failed": int(bool(checks.problems)),
         "rhat_max": checks.rhat_max,
         "ess_min": checks.ess_min,
         "divergences": checks.divergences,
-        "steps_per_draw": sum(chain.n_steps.mean() for chain in chains) / len(chains),
+        "steps_per_draw": np.mean([chain.n_steps for chain in posterior.chains]),
+        "draws": effort.draws,
     }

@@ -14,7 +14,7 @@ KEYS = ["parameters", *Cell._fields]
 BASELINES = {"kale": "kile", "hmc": "kale"}
 # Chains this far apart have not sampled one distribution, however long they ran.
 UNMIXED_RHAT = 1.1
-_HMC_COLUMNS = ["failed", "rhat_max"]
+_OPTIONAL_COLUMNS = ["failed", "rhat_max", "stated_mse"]
 
 
 def write_summary(batches: Iterable[str | Path], replicates: Path, summary: Path) -> None:
@@ -30,12 +30,14 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def summarise(scores: pd.DataFrame) -> pd.DataFrame:
     """Adjusted RMSE and coverage, with Monte Carlo standard errors by the delta method."""
-    scores = scores.reindex(columns=scores.columns.union(_HMC_COLUMNS)).set_index("replicate")
+    scores = scores.reindex(columns=scores.columns.union(_OPTIONAL_COLUMNS)).set_index("replicate")
     groups = dict(iter(scores.groupby([*KEYS, "method"])))
     rows = []
     for (*key, method), group in groups.items():
         rmse, baseline = np.sqrt(group.mse.mean()), groups.get((*key, BASELINES.get(method)))
         ratio = (np.nan, np.nan) if baseline is None else _rmse_ratio(group.mse, baseline.mse)
+        # An estimated nugget can fall so short of the true one that the stated error is negative.
+        stated = np.sqrt(group.stated_mse.mean()) if key[0] == "known" else np.nan
         rows.append(
             dict(zip(KEYS, key, strict=True))
             | {
@@ -49,6 +51,8 @@ def summarise(scores: pd.DataFrame) -> pd.DataFrame:
                 "hmc_unmixed": int((group.rhat_max >= UNMIXED_RHAT).sum()),
                 "rmse_ratio": ratio[0],
                 "rmse_ratio_se": ratio[1],
+                "stated_rmse": stated,
+                "stated_rmse_se": group.stated_mse.sem() / (2 * stated),
             }
         )
     return pd.DataFrame(rows)

@@ -1,0 +1,1 @@
+"""The study's samplers for known parameters, which mix at nuggets where NUTS does not."""
