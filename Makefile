@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= build/oldest
-PIP := -m pip install --quiet
+# Compiling every module beforehand would double the wait; Python compiles those that are used.
+PIP := -m pip install --quiet --no-compile
 # connection_pool has no wheel anywhere, and needs no compiler.
 PINNED := --constraint constraints.txt --only-binary :all: --no-binary connection_pool
 UNPINNED := crugp: the pinned versions do not install here, most likely for lack of wheels. \

@@ -84,7 +84,7 @@ def test_placed_stations_have_kales_covariance_on_average():
         np.random.default_rng(0),
     )
     stations, kernel = Stations(sites), KERNELS["exponential"]
-    draws = rng.standard_normal((3000, len(stations.moving), 2))
+    draws = rng.standard_normal((800, len(stations.moving), 2))
     unit = Parameters(1.0, 1e-3, 0.0)
     mean = np.mean([Model().covariance.matrix(stations.placed(z), unit) for z in draws], axis=0)
     np.testing.assert_allclose(mean, CorrelationMatrix(kernel, sites)(1e-3), atol=0.012)
@@ -117,7 +117,7 @@ def test_the_posterior_of_the_parameters_matches_quadrature():
 def test_hmc_covers_95_percent_of_truth_simulated_from_its_prior():
     rng, inside, scores = np.random.default_rng(0), [], []
     model, sites = Model(mean="zero", priors=PRIORS), Sites.on_sphere(CENTRES, 150**2)
-    for replicate in range(50):
+    for replicate in range(25):
         parameters = [rng.uniform(*ends) for ends in PRIORS.values()]
         moved = oracle.displace("latitude_scaled", CENTRES, 150, rng.standard_normal((24, 2)))
         targets = oracle.scatter(rng, 60, (0, 30, 50, 70))

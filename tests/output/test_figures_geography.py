@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from crugp.output.figures import coastlines, projections
 from crugp.output.figures.basemap import Basemap
-from crugp.output.figures.places import NOWHERE, Grid, Points, Region, region_of, regridded
+from crugp.output.figures.footprints import NOWHERE, Grid, Points, Region, region_of, regridded
 from crugp.output.figures.scales import Scale
 from crugp.output.figures.sheet import Panel, compose
 from crugp.output.figures.style import journal_style

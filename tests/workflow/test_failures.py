@@ -14,7 +14,7 @@ import xarray as xr
 
 from crugp.analysis import jobs
 from crugp.analysis.runner import Runner
-from crugp.config.analysis import Analysis
+from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.errors import InputError
 from crugp.launch import _split_configs
 
@@ -112,6 +112,15 @@ def test_a_setting_that_fails_a_rule_fails_it_again(tmp_path):
         for rule in causes:
             assert f"crugp: error: {rule}/" in failed.stderr
             assert (tmp_path / "results" / rule / "kile.nc").read_bytes() == earlier
+
+
+def test_a_fault_in_the_targets_stops_the_first_job(tmp_path):
+    fields.monthly_field()[0].to_netcdf(tmp_path / "in.nc")
+    config = {"analyses": {"a": {"source": str(tmp_path / "in.nc"), "boxes": "far=100,110,0,10"}}}
+    whole = jobs.analysis_in(config, "a")
+    own = jobs.settings_from(whole.model_dump_json(include=STAGE_KEYS["prepare"]))
+    with pytest.raises(InputError, match="far lies outside"):
+        jobs.prepare(own, tmp_path / "observations.nc", whole)
 
 
 @pytest.fixture(scope="module")

@@ -4,4 +4,8 @@ from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
 with workflow_job(snakemake):
-    jobs.prepare(jobs.settings_from(snakemake.params.settings), Path(snakemake.output[0]))
+    jobs.prepare(
+        jobs.settings_from(snakemake.params.settings),
+        Path(snakemake.output[0]),
+        jobs.analysis_in(snakemake.config, snakemake.wildcards.analysis),
+    )

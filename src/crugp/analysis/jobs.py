@@ -22,10 +22,11 @@ from crugp.analysis.runner import Runner, blocks_folder
 from crugp.analysis.sample_stage import sample_steps
 from crugp.analysis.setup import Setup
 from crugp.config.analysis import STAGE_KEYS, Analysis
+from crugp.config.workflow import load_config, merge, read_config
 from crugp.data.prepare import prepare as prepare_data
 from crugp.data.targets import targets_of
 from crugp.errors import InputError
-from crugp.files import atomic
+from crugp.files import atomic, bundled
 from crugp.output.datasets import differences
 from crugp.output.learned_file import write_covariance
 from crugp.output.writing import in_blocks, open_result, write_netcdf
@@ -37,13 +38,22 @@ def settings_from(text: str) -> Analysis:
     return Analysis.model_validate_json(text)
 
 
+def analysis_in(config: dict[str, Any], name: str) -> Analysis:
+    """Every key of an analysis, from Snakemake's config. A job's params hold only its stage's."""
+    shipped = read_config(bundled("config") / "config.yaml")
+    return load_config(merge(shipped, config), "config").analyses[name]
+
+
 def runner_for(output: Path, cores: int, scheduler: str | None) -> Runner:
     """A runner that keeps its finished blocks beside the job's output."""
     return Runner(cores, scheduler, blocks_folder(output))
 
 
-def prepare(settings: Analysis, output: Path) -> None:
+def prepare(settings: Analysis, output: Path, whole: Analysis | None = None) -> None:
+    """Also refuse any fault in the targets of the `whole` analysis, before the rest of the work."""
     observations = prepare_data(settings)
+    if whole:
+        stages.check_targets(whole, observations)
     observations.attrs = provenance(observations, settings, STAGE_KEYS["prepare"])
     observations.attrs[STAMP] = stamp(settings, "prepare")
     largest = "error_covariance" if settings.error_covariance else "observed"

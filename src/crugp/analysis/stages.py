@@ -6,19 +6,36 @@ prepare → learn_covariance → set_up → fit_steps → sample_steps → Recon
 `run_hindcast` takes the same way on a record from which it has hidden values.
 """
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable
 
 import xarray as xr
 
+from crugp.analysis.areas import areas_of
 from crugp.analysis.fit_stage import fit_steps
 from crugp.analysis.learn_stage import suited
+from crugp.analysis.map_targets import MapTargets
 from crugp.analysis.predict_stage import Reconstruction
 from crugp.analysis.runner import Runner
 from crugp.analysis.sample_stage import sample_steps
 from crugp.analysis.setup import Setup, check_transformable
 from crugp.config.analysis import Analysis
+from crugp.data.targets import targets_of
 from crugp.inference.hmc.posterior import Chain
+
+
+def check_targets(settings: Analysis, observations: xr.Dataset) -> None:
+    """Refuse targets that cannot be mapped. Their notes wait for the stage that uses them."""
+    log = logging.getLogger("crugp")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        targets = targets_of(settings, observations, advise=False)
+        MapTargets.of(targets, settings)
+        areas_of(observations, targets, settings)
+    finally:
+        log.setLevel(level)
 
 
 def set_up(

@@ -13,7 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Polygon
 
 from crugp.output.figures import coastlines, graticule, projections
-from crugp.output.figures.places import NOWHERE, Grid, Places, Points, Region, take
+from crugp.output.figures.footprints import NOWHERE, Grid, Places, Points, Region, take
 from crugp.output.figures.style import INK
 
 _NO_VALUE = "#cfcfcf"  # darker than the white of a zero anomaly

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from crugp.output.figures.places import Region
+from crugp.output.figures.footprints import Region
 
 BUNDLE = Path(__file__).with_name("coastlines.npz")
 SCALES = ("110m", "50m")

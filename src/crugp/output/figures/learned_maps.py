@@ -14,8 +14,8 @@ from crugp.learning.eras import BEYOND_THE_ENDS
 from crugp.model.sites import Sites
 from crugp.output.figures import labels, scales
 from crugp.output.figures.charts import new_chart
+from crugp.output.figures.footprints import Grid, Places, Points, take
 from crugp.output.figures.maps import Atlas
-from crugp.output.figures.places import Grid, Places, Points, take
 from crugp.output.figures.results import values_at
 from crugp.output.figures.sheet import Panel, compose
 from crugp.output.figures.style import COLOURS

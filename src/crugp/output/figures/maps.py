@@ -9,8 +9,16 @@ from matplotlib.figure import Figure
 
 from crugp.output.figures import labels, scales
 from crugp.output.figures.basemap import Basemap
+from crugp.output.figures.footprints import (
+    Grid,
+    Places,
+    Points,
+    places_of,
+    region_of,
+    regridded,
+    take,
+)
 from crugp.output.figures.labels import METHODS, with_units
-from crugp.output.figures.places import Grid, Places, Points, places_of, region_of, regridded, take
 from crugp.output.figures.results import Results, caveat, last_filled_step, values_at
 from crugp.output.figures.sheet import Panel, compose
 

@@ -2,7 +2,7 @@
 
 import cartopy.crs as ccrs
 
-from crugp.output.figures.places import Region
+from crugp.output.figures.footprints import Region
 
 _RADIUS = 6_371_000.0
 _SPHERE = ccrs.Globe(ellipse=None, semimajor_axis=_RADIUS, semiminor_axis=_RADIUS)

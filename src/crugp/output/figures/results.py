@@ -13,7 +13,7 @@ import xarray as xr
 
 from crugp.errors import InputError
 from crugp.output.figures import labels
-from crugp.output.figures.places import places_of
+from crugp.output.figures.footprints import places_of
 
 MISSING_STEPS = {1: "too few values", 2: "a constant field", 3: "a failed fit"}
 NOT_CONVERGED = 4

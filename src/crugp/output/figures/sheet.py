@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from crugp.output.figures.basemap import Basemap
-from crugp.output.figures.places import Places
+from crugp.output.figures.footprints import Places
 from crugp.output.figures.scales import Scale
 from crugp.output.figures.style import MUTED, PAGE_WIDTH
 

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from crugp.output.figures import labels, scales
 from crugp.output.figures.charts import new_chart
+from crugp.output.figures.footprints import Grid
 from crugp.output.figures.labels import METHODS, SCHEMES
 from crugp.output.figures.maps import Atlas
-from crugp.output.figures.places import Grid
 from crugp.output.figures.results import Results, leading
 from crugp.output.figures.sheet import Panel, compose
 from crugp.output.figures.style import INK, MUTED, PAGE_WIDTH

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.output.figures import labels
-from crugp.output.figures.places import Grid, Places, Points, places_of
+from crugp.output.figures.footprints import Grid, Places, Points, places_of
 from crugp.output.figures.results import is_filled
 
 _MOST_VALUES = 6_000_000  # places × steps, which bounds the time to write the page

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 from crugp.output.figures.basemap import Basemap
-from crugp.output.figures.places import NOWHERE, Grid, Places, Region, take
+from crugp.output.figures.footprints import NOWHERE, Grid, Places, Region, take
 from crugp.output.figures.scales import Scale
 from crugp.output.report.digits import Ticks, ticks_between
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from crugp.output.figures import labels, scales
+from crugp.output.figures.footprints import Grid, places_of, region_of
 from crugp.output.figures.maps import widths_follow_sd
-from crugp.output.figures.places import Grid, places_of, region_of
 from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, values_at
 from crugp.output.report.digits import decimal
 from crugp.output.report.frames import Frames, frames_of, pack
