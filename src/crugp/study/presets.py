@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
 _PLOTTED = cells(PLOTTED_NUGGETS)
 _OTHERS = tuple(cell for cell in _PLOTTED if cell != HEADLINE)
-# With estimated parameters, NUTS converges in seconds only where location error matters little.
+# With estimated parameters, short NUTS runs can converge only where location error matters little.
 _EASY = (Cell(0.001, 1.0, 0.1), Cell(0.001, 1.0, 1.0), Cell(1.0, 0.01, 0.0001))
 _PAPERS = Effort(4, 500, 2500, stretch=8)
 PRESETS = {
