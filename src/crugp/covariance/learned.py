@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 
 from crugp.covariance.displaced import Displaced, Gaps, Gradients, SampledGaps
-from crugp.covariance.learned_entries import departure_entries, fields_at, mean_variances
+from crugp.covariance.learned_entries import (
+    departure_entries,
+    fields_at,
+    mean_links,
+    mean_variances,
+)
 from crugp.covariance.learned_model import Era, Learned
 from crugp.covariance.noise import Known
 from crugp.covariance.pairs import Ends, Matrix, Mean, Pairs
@@ -68,6 +73,9 @@ class Moving(_Scaled):
             return Known(self.era.scale * share * mean_variances(self.learned, pairs)[:1])
         return Known(self.scaled(pairs, self.kernels(pairs, share)))
 
+    def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array:
+        return self.era.scale * self.learned.moving_share * mean_links(self.learned, sites, mean)[0]
+
     def displace(self, ends: Ends) -> Displaced:
         learned = self.learned
         return _Displaced(learned, learned.moving_share * self.products(ends))
@@ -113,6 +121,11 @@ class Held(_Scaled):
         entries = self.scaled(pairs, entries)
         entries += self.level_variance
         return Known(entries)
+
+    def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array:
+        kernels, rest = self.era.scale * mean_links(self.learned, sites, mean)
+        level = self.level_variance * mean.weights.sum()
+        return (1 - self.learned.moving_share) * kernels + rest + level
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from crugp.model.sites import Fingerprinted, Sites
 _KEPT_WHOLE = 4_000_000
 _FIELDS_KEPT_WHOLE = 300_000  # sites
 _SITES_AT_ONCE, _TILE = 2048, 256
+_DENSE_ENOUGH = 10  # Entries of a matrix for each that is listed.
 
 _Function = TypeVar("_Function", bound=Callable[..., Array])
 _cache: LRUCache[object, Array] = LRUCache(600_000_000, getsizeof=lambda array: array.nbytes)
@@ -72,11 +73,20 @@ def mean_variances(learned: Learned, pairs: Mean) -> Array:
     return _mean_variances(learned, _home(pairs.a, 0)[0], np.asarray(pairs.weights).tobytes())
 
 
+def mean_links(learned: Learned, sites: Sites, mean: Mean) -> Array:
+    """The same two parts of each site's covariance with that sum, shaped (2, site)."""
+    home, rows = _home(sites, _KEPT_WHOLE // len(learned.anchors))
+    weights = np.asarray(mean.weights).tobytes()
+    return _mean_links(learned, home, _home(mean.a, 0)[0], weights)[:, rows]
+
+
 def _listed(learned: Learned, a: Sites, i: Index, b: Sites, j: Index) -> Array:
     """Tile by tile of the first ends, so that time and memory grow linearly."""
     entries = np.empty(len(i))
     if not len(i):
         return entries
+    if len(a) * len(b) <= _DENSE_ENOUGH * len(i):
+        return departure_entries(learned, Matrix(a, b))[i, j]
     groups = list(tiles(a.embedded, lambda rows: len(rows) <= _TILE))
     tile = np.empty(len(a), np.intp)
     for number, rows in enumerate(groups):
@@ -150,3 +160,20 @@ def _mean_variances(learned: Learned, home: Fingerprinted, weights: bytes) -> Ar
     links = sum(scaled[piece] @ _links(learned, sites[piece]) for piece in _pieces(sites))
     rest = links @ _coloured(learned) @ links
     return np.array([kernels, rest + learned.background.constant * scaled.sum() ** 2])
+
+
+@_kept()
+def _mean_links(
+    learned: Learned, home: Fingerprinted, cells: Fingerprinted, weights: bytes
+) -> Array:
+    sites, scaled = home.sites.shared(), np.frombuffer(weights) * _fields(learned, cells)[0]
+    pieces, found = cells.sites.shared(), np.zeros((2, len(sites)))
+    links = sum(scaled[piece] @ _links(learned, pieces[piece]) for piece in _pieces(pieces))
+    for rows in _pieces(sites):
+        for kernel, variance, beta in learned.background.kernels:
+            found[0, rows] += variance * (
+                Matrix(sites[rows], pieces).correlation(kernel)(beta) @ scaled
+            )
+        found[1, rows] = _links(learned, sites[rows]) @ (_coloured(learned) @ links)
+    found[1] += learned.background.constant * scaled.sum()
+    return found * _fields(learned, home)[0]

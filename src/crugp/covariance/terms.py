@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 from crugp.covariance.displaced import Averaged, Differenced, Displaced, Slopes
-from crugp.covariance.pairs import Ends, Pairs
+from crugp.covariance.pairs import Ends, Mean, Pairs
 from crugp.covariance.parameters import Parameter, Scales, Values
 from crugp.model.geometry import Array
 from crugp.model.kernels import Kernel
+from crugp.model.sites import Sites
 
 
 class Bound(Protocol):
@@ -75,6 +76,10 @@ class Term:
     def bind(self, pairs: Pairs) -> Bound | None:
         """The term averaged over the sites' location errors, or None where it is zero."""
         return Averaged(self.displace, pairs)
+
+    def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array | None:
+        """Each site's covariance with a mean, if the term has a faster way than pair by pair."""
+        return None
 
     def guesses(self, scales: Scales) -> list[Values]:
         """Starts to try, for a term that is to explain the variance and roughness of `scales`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from crugp.covariance.displaced import Gaps, Slopes
 from crugp.covariance.noise import CorrelatedErrors, KnownErrors, Nugget
-from crugp.covariance.pairs import Ends, Listed, Matrix, Pairs, Split
+from crugp.covariance.pairs import Ends, Listed, Matrix, Mean, Pairs, Split
 from crugp.covariance.parameters import Named, Parameters, Scales, Values, named
 from crugp.covariance.stationary import Stationary
 from crugp.covariance.terms import Bound, Part, Term, parts_of
@@ -19,6 +19,7 @@ from crugp.model.sites import Sites
 
 # The share of its variance that is added to each value, so that a zero nugget survives rounding.
 JITTER = 1e-10
+_ENTRIES_AT_ONCE = 2**21
 
 
 class Slope(NamedTuple):
@@ -72,6 +73,20 @@ class Covariance:
     def cross(self, sites: Sites, targets: Sites, parameters: Named) -> Array:
         """The paper's K*."""
         return self.of_field(Matrix(sites, targets))(parameters)
+
+    def with_mean(self, sites: Sites, mean: Mean, parameters: Named) -> Array:
+        """Of each of the sites with a weighted sum of cells."""
+        values, total = parameters._asdict(), np.zeros(len(sites))
+        step = max(_ENTRIES_AT_ONCE // len(sites), 256)
+        for term in self.field:
+            is_plain = not (sites.parts or (term.moves and sites.placed))
+            if is_plain and (found := term.with_mean(sites, mean, values)) is not None:
+                total += found
+                continue
+            for part in (slice(k, k + step) for k in range(0, len(mean.a), step)):
+                if bound := _bind(term, Matrix(sites, mean.a[part])):
+                    total += bound(values) @ mean.weights[part]
+        return total
 
     def variance(self, targets: Sites, parameters: Named) -> Array:
         """Of the field, at whatever support the targets have."""

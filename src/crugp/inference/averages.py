@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from crugp.covariance.pairs import Mean
 from crugp.inference.dense import DenseFactor
 from crugp.inference.kriging import Kriging
@@ -21,9 +19,10 @@ class Average(NamedTuple):
         """The estimate of the latent field's mean, and its mean squared error."""
         model, factor = kriging.model, kriging.factor
         if isinstance(factor, DenseFactor):
-            cross = sum(p.cross @ self.weights[p.where] for p in kriging.patches(self.pieces))
-            simple = factor.solve(np.reshape(cross, (-1, 1)))[:, 0]
-            prior = model.covariance.of_field(Mean(*self))(kriging.parameters).item()
+            mean = Mean(*self)
+            cross = model.covariance.with_mean(kriging.data.sites, mean, kriging.parameters)
+            simple = factor.solve(cross[:, None])[:, 0]
+            prior = model.covariance.of_field(mean)(kriging.parameters).item()
             estimate = float(simple @ kriging.residual)
             variance = float(prior - simple @ factor.matrix @ simple)
         else:
