@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
+from crugp import gp
 from crugp.config.study import SimulationSettings
+from crugp.inference.hmc.posterior import Chain
 from crugp.inference.mixtures import Prediction
 from crugp.study import design, holdouts, methods, nuts_check, presets, replicates, summary
 from crugp.study.design import HEADLINE, Batch, Cell, Effort
@@ -101,7 +103,6 @@ def folder(tmp_path_factory):
         Batch("known", tuple((EASY, number) for number in range(300)), None),
         Batch("estimated", ((EASY, 0), (EASY, 1)), None),
         Batch("known", ((EASY, 0), (EASY, 1), (EASY, 2)), Effort(2, 30, 30)),
-        Batch("estimated", ((EASY, 0),), Effort(2, 20, 20, 3)),
     ]
     paths = [folder / f"{number}.csv" for number in range(len(batches))]
     for batch, path in zip(batches, paths, strict=True):
@@ -123,10 +124,18 @@ def test_a_small_study_agrees_with_the_exact_answers(folder):
     assert known.stated_rmse["kale"] == pytest.approx(exact["kale_rmse"], rel=1e-5)
 
 
-def test_a_short_run_with_estimated_parameters_is_scored_and_counted_as_failed(folder):
-    rows = pd.read_csv(folder / "summary.csv").query("parameters == 'estimated' & method == 'hmc'")
-    assert rows[["replicates", "hmc_failed"]].to_numpy().tolist() == [[1, 1]]
-    assert 0.5 < rows.rmse_ratio.item() < 2
+def test_chains_that_disagree_on_estimated_parameters_are_scored_and_fail(monkeypatch, tmp_path):
+    def stuck_chain(model, data, seed, draws, **_):
+        chain = Chain.constant(np.array([seed[-1], 0.1, 0.1, 0.5]), draws, (54, 2))
+        rng = np.random.default_rng(seed)
+        parameters = chain.parameters * rng.uniform(0.99, 1.01, (draws, 4))
+        return chain._replace(parameters=parameters, z=rng.normal(size=chain.z.shape))
+
+    monkeypatch.setattr(gp, "sample_chain", stuck_chain)
+    methods.run_batch(Batch("estimated", ((EASY, 0),), Effort(2, 20, 20)), 0, tmp_path / "a.csv")
+    row = summary.summarise(pd.read_csv(tmp_path / "a.csv")).iloc[0]
+    assert (row.method, row.hmc_failed, row.hmc_unmixed) == ("hmc", 1, 1)
+    assert 0 < row.rmse < 1
 
 
 def test_the_field_sampler_agrees_with_nuts_on_54_values():

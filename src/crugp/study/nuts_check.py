@@ -8,7 +8,7 @@ import pandas as pd
 from crugp.study.design import LEVEL, Cell, Effort
 from crugp.study.known.target_draws import TargetDraws
 from crugp.study.known.until_converged import sampler_for
-from crugp.study.methods import run_known, run_nuts
+from crugp.study.methods import Row, run_known, run_nuts
 from crugp.study.replicates import simulate
 
 _CELLS = (
@@ -24,7 +24,7 @@ def compare_cells(seed: int) -> pd.DataFrame:
     return pd.DataFrame(compare_samplers(seed, cell, _NUTS, _OURS) for cell in _CELLS)
 
 
-def compare_samplers(seed: int, cell: Cell, nuts: Effort, ours: Effort) -> dict[str, float | str]:
+def compare_samplers(seed: int, cell: Cell, nuts: Effort, ours: Effort) -> Row:
     """On a cell's first data set. Differences are root mean squares over the targets."""
     truth, started = simulate(seed, cell, 0), time.process_time()
     draws, checks = run_known(seed, cell, 0, ours)

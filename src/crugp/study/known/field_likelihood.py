@@ -114,7 +114,7 @@ def _integrate(
 
 
 @compiled
-def _bell(square: float) -> float:
+def _bell(square: np.float32) -> np.float32:
     """exp(−square / 2), to 1e-4 within 5 sd and level beyond 9. Numba's exp does not vectorise."""
     t = (square if square < _single(81) else _single(81)) * _single(-1 / 128)
     root = _single(1) + t * (

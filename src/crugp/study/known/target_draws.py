@@ -39,7 +39,7 @@ class TargetDraws(NamedTuple):
         return cls(means, variances, values, np.zeros(means.shape[:2]))
 
     def followed_by(self, later: Self) -> Self:
-        return self._make(np.concatenate(pair, axis=1) for pair in zip(self, later, strict=True))
+        return type(self)(*(np.hstack(pair) for pair in zip(self, later, strict=True)))
 
     @property
     def length(self) -> int:
