@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from crugp.errors import InputError
 
 if TYPE_CHECKING:
-    from crugp.api import Fit, fit, interpolate
+    from crugp.api import fit, interpolate
+    from crugp.fitted import Fit
 
 __all__ = ["Fit", "InputError", "fit", "interpolate"]
 

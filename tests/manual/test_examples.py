@@ -15,11 +15,10 @@ from tools.manual_examples import commands, examples, run
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
-# The paper's page describes studies that take from minutes to days.
-QUICK = [page for page in PAGES if any(examples(page)) and page.name != "paper.md"]
+WITH_EXAMPLES = [page for page in PAGES if any(examples(page))]
 
 
-@pytest.mark.parametrize("page", QUICK, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path):
     assert run(page, tmp_path) == 0
     if page.parent.name == "tutorials":
