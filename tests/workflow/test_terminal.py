@@ -24,7 +24,7 @@ from crugp.terminal.job_logs import JobLog
 # Rules that the watcher has never heard of, in the layout of ours.
 SNAKEFILE = """
 from types import SimpleNamespace
-CONFIG = SimpleNamespace(analyses={"a": SimpleNamespace(level=0.9)})
+CONFIG = SimpleNamespace(analyses={"a": SimpleNamespace(level=0.9, covariance="stationary")})
 
 rule last:
     input: "results/a/scores.csv"

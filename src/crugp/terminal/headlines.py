@@ -8,7 +8,7 @@ from pathlib import Path
 _SCHEMES = {"held-out": "held-out values", "leave-one-out": "values, each left out in turn"}
 
 
-def headline(report: Path, level: float) -> str:
+def headline(report: Path, level: float, is_learned: bool = False) -> str:
     """The report's path, over the scores beside it, whose intervals are at this `level`."""
     lines, (rows, words) = [f"Report: {os.path.relpath(report)}"], _best_evidence(report.parent)
     if rows:
@@ -21,6 +21,10 @@ def headline(report: Path, level: float) -> str:
             rmse, crps, share = (float(row[k] or "nan") for k in ("rmse", "crps", "coverage"))
             numbers = *(f"{x:#.4g}".rstrip(".") for x in (rmse, crps)), f"{share:.1%}"
             lines.append(_row(name.ljust(width), *numbers))
+        if is_learned and words == _SCHEMES["leave-one-out"]:
+            lines.append(
+                "  These were learned from, which flatters them. Set `hindcast` for a fair test."
+            )
     return "\n".join(lines)
 
 

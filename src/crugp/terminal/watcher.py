@@ -209,7 +209,9 @@ class Watcher:
         for folder in folders:
             report = folder / "report.html"
             if report in made and (folder / "scores.csv").is_file():  # `--touch` makes nothing.
-                print(f"\n{headline(report, analyses[folder.name].level)}", flush=True)
+                analysis = analyses[folder.name]
+                ending = headline(report, analysis.level, analysis.covariance == "learned")
+                print(f"\n{ending}", flush=True)
             elif has_succeeded and not folder.name.startswith("."):
                 print(f"\nResults: {os.path.relpath(folder)}", flush=True)
 
