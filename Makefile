@@ -13,7 +13,7 @@ install = $(BIN)/python $(PIP) $(PINNED) --editable $(1) \
 PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 pytest = OPENBLAS_NUM_THREADS=1 $(1)/pytest $(PYTEST_FLAGS)
 
-.PHONY: run test test-oldest docs benchmark
+.PHONY: run test test-slow test-oldest docs benchmark
 
 run: .venv/.installed
 	@$(BIN)/crugp run --config run=example,example_record
@@ -23,7 +23,10 @@ test: .venv/.installed-test
 	$(BIN)/ruff format --check
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/mypy
-	$(call pytest,$(BIN))
+	$(call pytest,$(BIN)) -m 'not slow'
+
+test-slow: .venv/.installed-test
+	$(call pytest,$(BIN)) -m slow
 
 # Every dependency at its lower bound. Their wheels are for the oldest Python that crugp allows.
 test-oldest:

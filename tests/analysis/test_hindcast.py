@@ -239,6 +239,7 @@ def test_the_command_scores_a_stationary_model_beside_a_learned_one(tmp_path):
         pd.testing.assert_frame_equal(rows, expected, check_dtype=False, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_1980s_with_the_gaps_of_the_1880s(reference, caplog):
     """The expected values are from a separate NumPy script, which scored at cell centres."""
     fitted = crugp.fit(reference / "crutem/crutem3_rebuilt.nc", years=1850, monthly=True)

@@ -30,6 +30,7 @@ def test_kile_is_the_authors_map(reference):
 
 
 @pytest.mark.parametrize("method", ["hmc", "hmc0"])
+@pytest.mark.slow
 def test_hmc_converges_by_default_to_the_independent_maps(reference, method):
     table, source = pd.read_csv(reference / "paper/expected.csv"), reference / "paper/summer2011.nc"
     result = crugp.interpolate(source, method, target=table, priors=PRIORS, **PAPER).isel(time=0)

@@ -114,10 +114,11 @@ def test_the_posterior_of_the_parameters_matches_quadrature():
     assert diagnose(posterior).problems == ()
 
 
+@pytest.mark.slow
 def test_hmc_covers_95_percent_of_truth_simulated_from_its_prior():
     rng, inside, scores = np.random.default_rng(0), [], []
     model, sites = Model(mean="zero", priors=PRIORS), Sites.on_sphere(CENTRES, 150**2)
-    for replicate in range(25):
+    for replicate in range(50):
         parameters = [rng.uniform(*ends) for ends in PRIORS.values()]
         moved = oracle.displace("latitude_scaled", CENTRES, 150, rng.standard_normal((24, 2)))
         targets = oracle.scatter(rng, 60, (0, 30, 50, 70))

@@ -94,6 +94,7 @@ def test_a_clustered_network_gives_the_dense_map_and_members(kernel, variance, p
     assert np.linalg.norm(root @ weights) == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.slow
 def test_real_stations_give_the_dense_answer_with_each_solvers_own_fit(reference):
     stations = station_anomalies(str(reference / "crutem" / "crutem3_stations.tar.gz"))
     month = stations.sel(time="1961-04").squeeze().dropna("station")

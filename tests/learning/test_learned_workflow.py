@@ -55,7 +55,8 @@ def test_the_figures_show_what_was_learned(folder):
     with Results(folder / "results/mine", ["kale"]) as results:
         maps = LearnedMaps(Atlas(results))
         sd, correlation, years = maps.sd(), maps.correlation(), maps.eras()
-        scale = results.open("covariance")["scale"].values
+        # The file also holds ten years beyond the record, which are not drawn.
+        scale = results.open("covariance")["scale"].values[:-10]
     low, high = sd.axes[1].get_xlim()
     true = climate.true_sd(climate.POINTS)
     assert low == pytest.approx(true.min(), rel=0.4) and high == pytest.approx(true.max(), rel=0.4)

@@ -120,8 +120,10 @@ def test_a_failure_ends_with_our_message_and_shows_no_earlier_scores(folder):
 
 def test_an_interrupted_run_reports_no_failure(folder):
     command = [*COMMAND, "--force", "--config", "does=hang"]
+    # A shell makes its background jobs, and so all that they start, deaf to Ctrl-C.
+    options = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), "text": True}
     with subprocess.Popen(
-        command, cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command, cwd=folder, stderr=subprocess.PIPE, start_new_session=True, **options
     ) as process:
         while not (folder / "hanging").exists() and process.poll() is None:
             time.sleep(0.05)

@@ -89,6 +89,7 @@ def test_the_example_survives_a_kill_and_reruns_only_what_it_must(tmp_path):
     assert (results / "observations.nc").read_bytes() == earlier
 
 
+@pytest.mark.slow
 def test_the_paper_analysis_runs_from_download_to_maps(tmp_path, reference):
     (tmp_path / "site").mkdir()
     (tmp_path / "site/CRUTEM3v.nc").symlink_to(reference / "crutem/crutem3_rebuilt.nc")
