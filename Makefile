@@ -1,8 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= build/oldest
-# Compiling every module beforehand would double the wait; Python compiles those that are used.
-PIP := -m pip install --quiet --no-compile
+PIP := -m pip install --quiet
 # connection_pool has no wheel anywhere, and needs no compiler.
 PINNED := --constraint constraints.txt --only-binary :all: --no-binary connection_pool
 UNPINNED := crugp: the pinned versions do not install here, most likely for lack of wheels. \
