@@ -112,7 +112,7 @@ def test_masking_follows_the_constraint():
             "solver": "vecchia",
             "predict": "latent",
         },
-        {"method": "hmc", "members": 600, "chains": 1, "warmup": 80, "draws": 200},
+        {"method": "hmc", "members": 1500, "chains": 1, "warmup": 80, "draws": 500},
     ],
 )
 def test_the_ensemble_agrees_with_the_estimate_the_sd_and_the_area_means(options):
