@@ -32,7 +32,7 @@ def test_a_worker_with_other_code_is_refused(monkeypatch):
         assert [r["n"] for r in runner.map(square, TASKS, 3)] == [0, 1, 4]
         # This worker shares our modules, so its code differs only while it checks.
         gate = workers._gate()
-        monkeypatch.setattr(workers, "_gate", lambda: lambda code, call: gate("other", call))
+        monkeypatch.setattr(workers, "_gate", lambda: lambda code, *call: gate("other", *call))
         with pytest.raises(InputError, match=r"worker at tcp://127\.0\.0\.1:\d+ has other crugp"):
             list(runner.map(square, TASKS, 3))
 

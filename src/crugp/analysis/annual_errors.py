@@ -25,7 +25,11 @@ class YearErrors:
 
     def __init__(self, seen: Sequence[Sites], persistence: Persistence) -> None:
         self.trees, self.persistence = [KDTree(sites.embedded) for sites in seen], persistence
-        fullest = np.unique(max(seen, key=len).embedded, axis=0)
+        every = np.vstack([sites.embedded for sites in seen])
+        _, first, place = np.unique(every.view("V24"), return_index=True, return_inverse=True)
+        self.ever, self.is_seen = KDTree(every[first]), np.zeros((len(seen), len(first)), bool)
+        self.is_seen[np.repeat(range(len(seen)), list(map(len, seen))), place.ravel()] = True
+        fullest = self.ever.data[self.is_seen[self.is_seen.sum(1).argmax()]]
         self.spacing = np.median(KDTree(fullest).query(fullest, 2)[0][:, 1])
 
     def local_sd(self, places: Sites, sd: Array) -> Array:
@@ -33,7 +37,7 @@ class YearErrors:
         distances, variance = self._distances(places), np.sum(sd**2, 0)
         correlations = self.persistence.at(places.points[:, 1])
         for a, b in combinations(range(12), 2):
-            near, far = np.sort(distances[[a, b]], axis=0) + 1e-6
+            near, far = (end(distances[a], distances[b]) + 1e-6 for end in (np.minimum, np.maximum))
             # If one month only has more data, the two share just the smaller error.
             shared = np.maximum(sd[a] * sd[b] * np.sqrt(near / far), np.minimum(sd[a], sd[b]) ** 2)
             variance += 2 * correlations[b - a - 1] * shared
@@ -54,7 +58,12 @@ class YearErrors:
         return float(sd @ (by_lag[lags] * shared) @ sd) ** 0.5 / 12
 
     def _distances(self, places: Sites) -> Array:
-        return np.array([tree.query(places.embedded)[0] for tree in self.trees])
+        """To each month's nearest value, which is mostly the whole year's nearest."""
+        least, nearest = self.ever.query(places.embedded)
+        distances = np.tile(least, (len(self.trees), 1))
+        for own, tree, is_gap in zip(distances, self.trees, ~self.is_seen[:, nearest], strict=True):
+            own[is_gap] = tree.query(places.embedded[is_gap])[0]
+        return distances
 
 
 class Law:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.analysis.setup import check_transformable
-from crugp.analysis.steps import Step, steps_of
+from crugp.analysis.steps import Step, StepReader
 from crugp.config.analysis import Analysis
 from crugp.data.assemble import quantity
 from crugp.data.fetch.inputs import split_variable
@@ -95,10 +95,7 @@ def history_of(record: xr.Dataset, settings: Analysis, fewest_years: int) -> His
         record[name].values.astype(int) if name in record.variables else np.zeros(steps, int)
         for name in ("year", "month")
     )
-
-    def every_step() -> Iterator[Step]:
-        return steps_of(record, settings, "kale")
-
+    every_step = StepReader(record, settings, "kale")
     keys, lengths = _places(every_step(), years)
     if not (long := lengths >= fewest_years).any():
         return None

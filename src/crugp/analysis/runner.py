@@ -1,15 +1,12 @@
 """Running blocks of work in order, here or on Dask, and keeping each result as it arrives."""
 
-import hashlib
 import itertools
-import pickle
 import shutil
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -19,6 +16,7 @@ from crugp.analysis import NUMERICAL_CODE, archive
 from crugp.analysis.workers import Workers
 from crugp.files import code_hash
 from crugp.inference.linalg import keep_freed_memory
+from crugp.sharing import digest_of
 
 Arrays = dict[str, np.ndarray]
 Result = TypeVar("Result")  # Anything that `archive` can save.
@@ -89,7 +87,7 @@ class Runner:
     ) -> Callable[[], Result]:
         saved = None
         if self.checkpoints:
-            identity = _digest((code_hash(*NUMERICAL_CODE), function, task))
+            identity = digest_of((code_hash(*NUMERICAL_CODE), function, task))
             saved = self.checkpoints / f"{identity}.npz"
             if saved.is_file():
                 return lambda: archive.load(saved, "result")
@@ -115,15 +113,6 @@ def _run(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
     # One BLAS thread gives the same bits wherever a block runs.
     with threadpool_limits(1):
         return function(*task)
-
-
-def _digest(work: object) -> str:
-    digest = hashlib.sha256()
-    pickler = pickle.Pickler(SimpleNamespace(write=digest.update))
-    # With no memo, it cannot matter which equal things are also the same object.
-    pickler.fast = True
-    pickler.dump(work)
-    return digest.hexdigest()[:24]
 
 
 def blocks_folder(output: Path) -> Path:

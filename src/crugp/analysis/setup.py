@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from crugp.analysis.steps import Step, location_variance, steps_of
+from crugp.analysis.steps import Step, StepReader, location_variance
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.covariance.anisotropic import Anisotropic
 from crugp.covariance.learned import Typical, learned_terms
@@ -48,7 +48,7 @@ class Setup:
         return replace(self, method=KRIGING_OF[self.method])
 
     def steps(self, chosen: Index | None = None) -> Iterator[Step]:
-        return steps_of(self.observations, self.settings, self.method, chosen)
+        return self._reader(chosen)
 
     def model(self, index: int) -> Model:
         """Of one step."""
@@ -67,6 +67,10 @@ class Setup:
         model = self.model(0)
         is_sampled = LOCATION_VARIANCE.name in model.priors
         return model.covariance.parameters + (LOCATION_VARIANCE,) * is_sampled
+
+    @cached_property
+    def _reader(self) -> StepReader:
+        return StepReader(self.observations, self.settings, self.method)
 
     @cached_property
     def _dates(self) -> list[tuple[int | None, int]]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import count, takewhile
+from math import prod
 
 import numpy as np
 import xarray as xr
@@ -83,35 +84,43 @@ def usability(data: Observations, model: Model, *, pooled: bool) -> Status:
     return Status.FINE
 
 
-def steps_of(
-    observations: xr.Dataset, settings: Analysis, method: str, chosen: Index | None = None
-) -> Iterator[Step]:
-    """Each step, or each `chosen` one, as `method` sees it. Only a few are in memory at once."""
-    chosen = np.arange(observations.sizes["time"]) if chosen is None else chosen
-    points, sites_at = points_of(observations), _site_maker(observations, settings, method)
-    truth_points = points_of(observations, "truth_") if "truth" in observations else None
-    year, month = (
-        observations[name].values.tolist() if name in observations.variables else [0]
-        for name in ("year", "month")
-    )
-    transform = TRANSFORMS[settings.transform]
-    for index, layers in _layers(observations, chosen):
-        seen = _in_standard_order(points, layers["observed"])
+class StepReader:
+    """The steps of some observations, as `method` sees them."""
+
+    def __init__(self, observations: xr.Dataset, settings: Analysis, method: str) -> None:
+        self.observations, self.transform = observations, TRANSFORMS[settings.transform]
+        self.points = points_of(observations)
+        self.truth_points = points_of(observations, "truth_") if "truth" in observations else None
+        self.sites_at = _site_maker(observations, settings, method)
+        year, month = (
+            observations[name].values if name in observations.variables else np.zeros(1, int)
+            for name in ("year", "month")
+        )
+        self.keys = np.abs(13 * year.astype(int) + month).tolist()
+
+    def __call__(self, chosen: Index | None = None) -> Iterator[Step]:
+        """Each step, or each `chosen` one. Only a few are in memory at once."""
+        chosen = np.arange(self.observations.sizes["time"]) if chosen is None else chosen
+        for index, layers in _layers(self.observations, chosen):
+            yield Step(index, self.keys[index], self._data(layers), self._truth(layers))
+
+    def _data(self, layers: Layers) -> Observations:
+        seen, transform = _in_standard_order(self.points, layers["observed"]), self.transform
         values = layers["observed"][seen]
         error = layers["observation_error"][seen] if "observation_error" in layers else 0 * values
         if transform:
             values, error = transform.forward(values), transform.forward_error(values, error)
-        sites, shared, truth = _with_covariates(sites_at(seen, layers), layers, seen), None, None
+        sites, shared = _with_covariates(self.sites_at(seen, layers), layers, seen), None
         if "error_covariance" in layers:
-            shared = layers["error_covariance"].reshape(len(points), -1)[np.ix_(seen, seen)]
-        data = Observations(sites, values, np.square(error), shared)
-        if truth_points is not None and (known := np.isfinite(layers["truth"])).any():
-            held = (
-                transform.forward(layers["truth"][known]) if transform else layers["truth"][known]
-            )
-            sites = _with_covariates(Sites.on_sphere(truth_points[known]), layers, known, "truth_")
-            truth = Observations(sites, held)
-        yield Step(index, abs(13 * year[index] + month[index]), data, truth)
+            shared = layers["error_covariance"].reshape(len(self.points), -1)[np.ix_(seen, seen)]
+        return Observations(sites, values, np.square(error), shared)
+
+    def _truth(self, layers: Layers) -> Observations | None:
+        if self.truth_points is None or not (known := np.isfinite(layers["truth"])).any():
+            return None
+        held, sites = layers["truth"][known], Sites.on_sphere(self.truth_points[known])
+        held = self.transform.forward(held) if self.transform else held
+        return Observations(_with_covariates(sites, layers, known, "truth_"), held)
 
 
 def _with_covariates(sites: Sites, layers: Layers, rows: Index, prefix: str = "") -> Sites:
@@ -120,14 +129,19 @@ def _with_covariates(sites: Sites, layers: Layers, rows: Index, prefix: str = ""
     return sites.with_covariates(np.column_stack(columns)) if columns else sites
 
 
-def _layers(observations: xr.Dataset, chosen: Index) -> Iterator[tuple[int, Layers]]:
-    names = [name for name in map(str, observations.data_vars) if name.startswith(_LAYERS)]
-    length = _VALUES_READ_AT_ONCE // max(observations[name][0].size for name in names) + 1
+def _layers(
+    observations: xr.Dataset, chosen: Index, wanted: tuple[str, ...] = _LAYERS
+) -> Iterator[tuple[int, Layers]]:
+    variables = observations.variables
+    names = [name for name in map(str, observations.data_vars) if name.startswith(wanted)]
+    length = _VALUES_READ_AT_ONCE // max(prod(variables[name].shape[1:]) for name in names) + 1
     for start in range(0, len(chosen), length):
         part = chosen[start : start + length]
-        block = observations[names].isel(time=part).compute()
+        # A slice is read several times faster than a list.
+        rows = slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part
+        block = {name: variables[name][rows].values for name in names}
         for row, index in enumerate(part.tolist()):
-            yield index, {name: block[name].values[row].ravel() for name in names}
+            yield index, {name: block[name][row].ravel() for name in names}
 
 
 def _site_maker(
@@ -142,17 +156,26 @@ def _site_maker(
                 f"{observations.attrs['source']}: location_error: cell needs a longitude-latitude "
                 "grid. Set `grid` to a cell size, or choose isotropic."
             )
-        cells = Sites.in_cells(*cells_of(observations)).shared()
+        cells = _subsets(Sites.in_cells(*cells_of(observations)), observations)
         if "counts" not in observations:
-            return lambda seen, layers: cells[seen]
-        return lambda seen, layers: cells[seen].with_layers(counts=layers["counts"][seen])
+            return lambda seen, layers: cells(seen)
+        return lambda seen, layers: cells(seen).with_layers(counts=layers["counts"][seen])
     normal = "latitude_scaled" if law == "cell" else law
     if isinstance(variance, float):
-        places = Sites.on_sphere(points, variance, normal).shared()
-        return lambda seen, layers: places[seen]
+        places = _subsets(Sites.on_sphere(points, variance, normal), observations)
+        return lambda seen, layers: places(seen)
     return lambda seen, layers: Sites.on_sphere(
         points[seen], layers["location_variance"][seen], normal
     )
+
+
+def _subsets(sites: Sites, observations: xr.Dataset) -> Callable[[Index], Sites]:
+    """What takes some of the sites, as children of those that ever have a value."""
+    is_used = np.zeros(len(sites), bool)
+    for _, layers in _layers(observations, np.arange(observations.sizes["time"]), ("observed",)):
+        is_used |= np.isfinite(layers["observed"])
+    used, row = sites[is_used].shared(), np.cumsum(is_used) - 1
+    return lambda seen: used[row[seen]]
 
 
 def _in_standard_order(points: Array, values: Array) -> Index:

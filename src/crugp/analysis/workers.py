@@ -4,6 +4,7 @@ import logging
 import pickle
 import time
 import uuid
+import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from crugp.analysis import NUMERICAL_CODE
 from crugp.errors import InputError
 from crugp.files import code_hash
+from crugp.sharing import pack
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,7 @@ class Workers:
         from distributed import Client, LocalCluster
 
         self._scheduler, self._next_reminder = scheduler, 0.0
+        self._parts: dict[str, Any] = {}  # A future for each shared part, by its digest.
         if scheduler:
             try:
                 self._client = Client(scheduler, timeout=10, set_as_default=False)
@@ -58,12 +61,18 @@ class Workers:
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Start a call. It travels as bytes, which only a worker with our code will open."""
-        import cloudpickle
-
         if self._client.status != "running":
             raise self._lost()
-        call = cloudpickle.dumps((function, arguments))
-        return self._client.submit(_gate(), CODE, call, key=f"crugp-{uuid.uuid4().hex}")
+        call, shared = pack((function, arguments))
+        for digest in shared.keys() - self._parts.keys():
+            self._parts[digest] = self._submit(bytes, pickle.dumps(shared[digest]))
+        return self._submit(_gate(), CODE, call, {digest: self._parts[digest] for digest in shared})
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with warnings.catch_warnings():
+            # Dask would have us scatter it, but what is scattered is lost with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(function, *arguments, key=f"crugp-{uuid.uuid4().hex}")
 
     def result(self, future: Any) -> Any:
         from distributed import KilledWorker
@@ -111,18 +120,19 @@ class Workers:
         )
 
 
-def _gate() -> Callable[[str, bytes], tuple[str | None, Any]]:
+def _gate() -> Callable[..., tuple[str | None, Any]]:
     # A nested function is pickled whole, so it is this one that runs, whatever the worker has.
-    def run_if_same_code(code: str, call: bytes) -> tuple[str | None, Any]:
+    def run_if_same_code(code: str, call: bytes, parts: dict[str, bytes]) -> tuple[str | None, Any]:
         from distributed import get_worker
 
         try:
             from crugp.analysis.workers import CODE as own
+            from crugp.sharing import unpack
         except ImportError:
             own = ""
         if own != code:
             return get_worker().address, None
-        function, arguments = pickle.loads(call)
+        function, arguments = unpack(call, parts)
         return None, function(*arguments)
 
     return run_if_same_code

@@ -1,20 +1,22 @@
 """A learned covariance at one step, as terms. None has a parameter left to fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from crugp.covariance.displaced import Displaced, Gaps, Gradients, SampledGaps
+from crugp.covariance.displaced import Displaced, Gaps, Gradients, SampledGaps, Slopes
 from crugp.covariance.learned_entries import (
-    departure_entries,
     fields_at,
+    held_entries,
+    kernel_entries,
     mean_links,
     mean_variances,
 )
 from crugp.covariance.learned_model import Era, Learned
 from crugp.covariance.noise import Known
-from crugp.covariance.pairs import Ends, Matrix, Mean, Pairs
+from crugp.covariance.pairs import Ends, Mean, Pairs
 from crugp.covariance.parameters import Parameter, Values
 from crugp.covariance.terms import Bound, Sum, Term
 from crugp.model.geometry import Array
@@ -34,6 +36,26 @@ def learned_terms(
     return Moving(season, era) + Held(season, era, level) + LearnedNugget(season, era, is_exact)
 
 
+@dataclass
+class _Made:
+    """Entries with no parameters. Most are wanted once, so none is kept until it is asked again."""
+
+    make: Callable[[], Array]
+    is_asked: bool = False
+    kept: Array | None = None
+
+    def __call__(self, values: Values) -> Array:
+        if not self.is_asked:
+            self.is_asked = True
+            return self.make()
+        if self.kept is None:
+            self.kept = self.make()
+        return self.kept.copy()
+
+    def with_slopes(self, values: Values) -> tuple[Array, Slopes]:
+        return self(values), {}
+
+
 @dataclass(frozen=True)
 class _Scaled(Term):
     learned: Learned  # Of one season.
@@ -41,22 +63,6 @@ class _Scaled(Term):
 
     def sd(self, sites: Sites) -> Array:
         return self.era.scale**0.5 * fields_at(self.learned, sites)[0]
-
-    def kernels(self, pairs: Pairs, share: float) -> Array:
-        smooth, rough = (
-            pairs.correlation(kernel)(beta) * (share * variance)
-            for kernel, variance, beta in self.learned.background.kernels
-        )
-        smooth += rough
-        return smooth
-
-    def scaled(self, pairs: Pairs, entries: Array) -> Array:
-        if isinstance(pairs, Matrix):
-            entries *= self.sd(pairs.a)[:, None]
-            entries *= self.sd(pairs.a if pairs.b is None else pairs.b)
-        else:
-            entries *= self.products(pairs.ends())
-        return entries
 
     def products(self, ends: Ends) -> Array:
         return self.sd(ends.a)[ends.i] * self.sd(ends.b)[ends.j]
@@ -71,7 +77,7 @@ class Moving(_Scaled):
         share = self.learned.moving_share
         if isinstance(pairs, Mean):
             return Known(self.era.scale * share * mean_variances(self.learned, pairs)[:1])
-        return Known(self.scaled(pairs, self.kernels(pairs, share)))
+        return _Made(lambda: kernel_entries(self.learned, pairs, self.era.scale * share))
 
     def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array:
         return self.era.scale * self.learned.moving_share * mean_links(self.learned, sites, mean)[0]
@@ -110,17 +116,17 @@ class Held(_Scaled):
     level_variance: float
 
     def bind(self, pairs: Pairs) -> Bound:
-        learned = self.learned
-        share = 1 - learned.moving_share
         if isinstance(pairs, Mean):
+            share = 1 - self.learned.moving_share
             variance = mean_variances(self.learned, pairs)[None] @ np.array([share, 1.0])
             return Known(self.era.scale * variance + self.level_variance * pairs.weights.sum() ** 2)
-        entries = departure_entries(self.learned, pairs)
-        entries += self.kernels(pairs, share)
-        entries += learned.background.constant
-        entries = self.scaled(pairs, entries)
-        entries += self.level_variance
-        return Known(entries)
+        return _Made(lambda: self._entries(pairs))
+
+    def _entries(self, pairs: Pairs) -> Array:
+        entries = held_entries(self.learned, pairs, self.era.scale)
+        if self.level_variance:
+            entries += self.level_variance
+        return entries
 
     def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array:
         kernels, rest = self.era.scale * mean_links(self.learned, sites, mean)

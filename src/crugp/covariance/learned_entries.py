@@ -8,23 +8,25 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from crugp.covariance.learned_model import QUANTUM, Learned
-from crugp.covariance.pairs import Matrix, Mean, Pairs
+from crugp.covariance.pairs import Listed, Matrix, Mean, Pairs
 from crugp.inference.tiles import tiles
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Fingerprinted, Sites
 
 # Entries of a (site, anchor) array: the most for a grid to have its own kept whole.
 _KEPT_WHOLE = 4_000_000
+# Of a matrix between two grids. Each season keeps two, and twelve seasons fit in the cache.
+_PAIRS_KEPT_WHOLE = 4_500_000
 _FIELDS_KEPT_WHOLE = 300_000  # sites
 _SITES_AT_ONCE, _TILE = 2048, 256
 _DENSE_ENOUGH = 10  # Entries of a matrix for each that is listed.
 
 _Function = TypeVar("_Function", bound=Callable[..., Array])
-_cache: LRUCache[object, Array] = LRUCache(600_000_000, getsizeof=lambda array: array.nbytes)
+_cache: LRUCache[object, Array] = LRUCache(1_000_000_000, getsizeof=lambda array: array.nbytes)
 _lock = Lock()
 
 
-def _kept(by: str = "fingerprint") -> Callable[[_Function], _Function]:
+def _kept(by: str = "digest") -> Callable[[_Function], _Function]:
     """Cache by the arguments. Keys hold only fingerprints, so that they keep no arrays alive."""
 
     def decorate(function: _Function) -> _Function:
@@ -52,8 +54,74 @@ def fields_at(learned: Learned, sites: Sites) -> Array:
     return _fields(learned, home)[:, rows]
 
 
-def departure_entries(learned: Learned, pairs: Pairs) -> Array:
-    """A new array of the departure at these pairs."""
+def kernel_entries(learned: Learned, pairs: Pairs, factor: float) -> Array:
+    """A new array of so many times the background's kernels at these pairs, in the data's units."""
+    if not (homes := _homes(pairs)):
+        return _scaled(learned, pairs, _kernels(learned, pairs), factor)
+    entries = _taken(_whole_kernels(learned, *homes), pairs)
+    if pairs.b is None:
+        variances = pairs.variances(entries)
+        variances += (learned.background.kernel_variance - variances) / pairs.a.counts
+    return _scaled(learned, pairs, entries, factor)
+
+
+def held_entries(learned: Learned, pairs: Pairs, factor: float) -> Array:
+    """The same of all but the `moving_share` of those kernels."""
+    if not (homes := _homes(pairs)):
+        return _held(learned, pairs, _kernels(learned, pairs), factor)
+    entries = _taken(_whole_held(learned, *homes), pairs)
+    if pairs.b is None:
+        between = _whole_kernels(learned, *homes).diagonal()[pairs.a.rows]
+        own = (1 - learned.moving_share) * (learned.background.kernel_variance - between)
+        pairs.variances(entries)[:] += own * fields_at(learned, pairs.a)[0] ** 2 / pairs.a.counts
+    entries *= factor
+    return entries
+
+
+def _homes(pairs: Pairs) -> tuple[Fingerprinted, Fingerprinted] | None:
+    """The grids of the two ends, if the entries between all their sites are worth keeping."""
+    first, second = pairs.a.whole, (pairs.a if pairs.b is None else pairs.b).whole
+    if not (first and second) or (isinstance(pairs, Listed) and not len(pairs.first)):
+        return None
+    return (first, second) if len(first.sites) * len(second.sites) <= _PAIRS_KEPT_WHOLE else None
+
+
+def _taken(whole: Array, pairs: Pairs) -> Array:
+    if not isinstance(pairs, Matrix):
+        a, i, b, j = pairs.ends()
+        return whole.take(a.rows[i] * whole.shape[1] + b.rows[j])
+    columns = (pairs.a if pairs.b is None else pairs.b).rows
+    if len(columns) and (np.diff(columns) == 1).all():
+        return whole[pairs.a.rows, columns[0] : columns[-1] + 1]
+    return whole.take(pairs.a.rows, 0).take(columns, 1)
+
+
+def _kernels(learned: Learned, pairs: Pairs) -> Array:
+    smooth, rough = (v * pairs.correlation(k)(beta) for k, v, beta in learned.background.kernels)
+    smooth += rough
+    return smooth
+
+
+def _held(learned: Learned, pairs: Pairs, kernels: Array, factor: float) -> Array:
+    entries = _departure(learned, pairs)
+    entries += (1 - learned.moving_share) * kernels
+    entries += learned.background.constant
+    return _scaled(learned, pairs, entries, factor)
+
+
+def _scaled(learned: Learned, pairs: Pairs, entries: Array, factor: float) -> Array:
+    other = pairs.a if pairs.b is None else pairs.b
+    first, second = factor * fields_at(learned, pairs.a)[0], fields_at(learned, other)[0]
+    if isinstance(pairs, Matrix):
+        entries *= first[:, None]
+        entries *= second
+    else:
+        _, i, _, j = pairs.ends()
+        entries *= first[i] * second[j]
+    return entries
+
+
+def _departure(learned: Learned, pairs: Pairs) -> Array:
     if isinstance(pairs, Matrix):
         other = pairs.a if pairs.b is None else pairs.b
         if len(other) < len(pairs.a):
@@ -86,7 +154,7 @@ def _listed(learned: Learned, a: Sites, i: Index, b: Sites, j: Index) -> Array:
     if not len(i):
         return entries
     if len(a) * len(b) <= _DENSE_ENOUGH * len(i):
-        return departure_entries(learned, Matrix(a, b))[i, j]
+        return _departure(learned, Matrix(a, b))[i, j]
     groups = list(tiles(a.embedded, lambda rows: len(rows) <= _TILE))
     tile = np.empty(len(a), np.intp)
     for number, rows in enumerate(groups):
@@ -97,7 +165,7 @@ def _listed(learned: Learned, a: Sites, i: Index, b: Sites, j: Index) -> Array:
             (left, row), (right, column) = (
                 np.unique(e[where], return_inverse=True) for e in (i, j)
             )
-            entries[where] = departure_entries(learned, Matrix(a[left], b[right]))[row, column]
+            entries[where] = _departure(learned, Matrix(a[left], b[right]))[row, column]
     return entries
 
 
@@ -117,10 +185,30 @@ def _pieces(sites: Sites) -> list[slice]:
 
 @_kept()
 def _fields(learned: Learned, home: Fingerprinted) -> Array:
-    return np.vstack(learned.fields(home.sites.points))
+    sites = home.sites
+    if len(sites) * len(learned.anchors) <= _KEPT_WHOLE:
+        return np.vstack(learned.fields(sites.points, _surface_weights(learned, home)))
+    return np.hstack([np.vstack(learned.fields(sites.points[piece])) for piece in _pieces(sites)])
 
 
-@_kept("frame_fingerprint")
+@_kept("frame_digest")
+def _surface_weights(learned: Learned, home: Fingerprinted) -> Array:
+    return learned.surface.weights(home.sites.points)
+
+
+@_kept("frame_digest")
+def _whole_kernels(learned: Learned, first: Fingerprinted, second: Fingerprinted) -> Array:
+    """Between different stations, even where the two sites are one."""
+    return _kernels(learned, Matrix(first.sites, second.sites))
+
+
+@_kept()
+def _whole_held(learned: Learned, first: Fingerprinted, second: Fingerprinted) -> Array:
+    pairs = Matrix(first.sites.shared(), second.sites.shared())
+    return _held(learned, pairs, _whole_kernels(learned, first, second), 1.0)
+
+
+@_kept("frame_digest")
 def _whitener(learned: Learned) -> Array:
     return learned.whitener
 
@@ -131,7 +219,7 @@ def _coloured(learned: Learned) -> Array:
     return whitener @ (QUANTUM * learned.departure[0]) @ whitener
 
 
-@_kept("frame_fingerprint")
+@_kept("frame_digest")
 def _links_of(learned: Learned, home: Fingerprinted) -> Array:
     """The background's covariance of each site with each anchor."""
     return learned.background.between(home.sites, learned.anchor_sites)

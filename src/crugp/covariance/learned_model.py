@@ -1,25 +1,24 @@
 """What is learned from a record, as arrays, and its value at any place."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, eigh, lapack, solve_triangular
+from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
 from crugp.model.correlation import CorrelationMatrix
 from crugp.model.geometry import EARTH_RADIUS, Array, Index, Sphere
 from crugp.model.kernels import Exponential, Kernel, Matern32
 from crugp.model.sites import Sites
+from crugp.sharing import Shared, digest_of
 
 # Keeps close anchors from magnifying the small errors of quadrature.
 ANCHOR_JITTER = 1e-3
 # Departures are whole multiples of this, in two bytes each.
 QUANTUM = 2.0**-10
 _ZONAL_RANGE, _LEVEL_VARIANCE = 4000.0, 4.0
-_PLACES_AT_ONCE = 4096
 
 
 class Background(NamedTuple):
@@ -40,8 +39,12 @@ class Background(NamedTuple):
         )
 
     @property
+    def kernel_variance(self) -> float:
+        return self.smooth_variance + self.rough_variance
+
+    @property
     def variance(self) -> float:
-        return self.smooth_variance + self.rough_variance + self.constant
+        return self.kernel_variance + self.constant
 
     def between(self, a: Sites, b: Sites) -> Array:
         """Averaged over location errors, which are independent at the two ends."""
@@ -88,19 +91,20 @@ class Surface:
         matrix = smoothness.between(anchors, anchors) + 1e-9 * np.eye(len(anchors))
         self.factor = cholesky(matrix, lower=True)
 
-    def __call__(self, variances: Array, points: Array) -> tuple[Array, Array]:
-        """The median of each row of `variances` at `points`, and the ratio of mean to median."""
+    def weights(self, points: Array) -> Array:
+        """Each anchor's weight at each point; and in a last row, the ratio of mean to median."""
+        cross = self.smoothness.between(points, self.anchors).T
+        known = solve_triangular(self.factor, cross, lower=True, check_finite=False)
+        doubt = self.smoothness.variance - np.einsum("ij,ij->j", known, known)
+        kriged = solve_triangular(self.factor, known, lower=True, trans="T", check_finite=False)
+        return np.vstack([kriged, np.exp(doubt / 2)])
+
+    @staticmethod
+    def medians(variances: Array, weights: Array) -> Array:
+        """Of each row of the anchors' `variances`, at the points of those `weights`."""
         logs = np.log(variances)
         level = logs.mean(1, keepdims=True)
-        weights = cho_solve((self.factor, True), (logs - level).T).T
-        medians, doubt = np.empty((len(logs), len(points))), np.empty(len(points))
-        for start in range(0, len(points), _PLACES_AT_ONCE):
-            part = slice(start, start + _PLACES_AT_ONCE)
-            cross = self.smoothness.between(points[part], self.anchors).T
-            medians[:, part] = np.exp(level + weights @ cross)
-            known = solve_triangular(self.factor, cross, lower=True, check_finite=False)
-            doubt[part] = self.smoothness.variance - np.einsum("ij,ij->j", known, known)
-        return medians, np.exp(doubt / 2)
+        return np.exp(level + (logs - level) @ weights[:-1])
 
 
 class Shrinkage(NamedTuple):
@@ -120,7 +124,7 @@ class Era(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class Learned(Shared):
     """A covariance that varies with place and season. docs/learned.md has its formula.
 
     Attributes
@@ -195,17 +199,9 @@ class Learned:
         )
 
     @cached_property
-    def frame_fingerprint(self) -> bytes:
+    def frame_digest(self) -> str:
         """Of what every season shares. It finds cached results in any process."""
-        return hashlib.sha256(np.append(self.anchors, self.background).tobytes()).digest()
-
-    @cached_property
-    def fingerprint(self) -> bytes:
-        """Of all but the eras."""
-        digest = hashlib.sha256(self.frame_fingerprint)
-        for array in (self.smoothness, self.sd, self.nugget, self.departure):
-            digest.update(np.asarray(array).tobytes())
-        return digest.digest()
+        return digest_of((self.anchors.tobytes(), self.background, self.smoothness))
 
     @cached_property
     def anchor_sites(self) -> Sites:
@@ -223,8 +219,8 @@ class Learned:
         """Each site's covariance with the whitened anchors, shaped (site, anchor)."""
         return self.background.between(sites, self.anchor_sites) @ self.whitener
 
-    def fields(self, points: Array) -> tuple[Array, Array]:
-        """The sd and the nugget at `points`, each shaped (season, point)."""
-        medians, inflation = self.surface(np.vstack([self.sd**2, self.nugget]), points)
-        variance, nugget = np.split(medians, 2)
-        return np.sqrt(variance * inflation), nugget
+    def fields(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """The sd and the nugget, each (season, point). The `surface`'s weights may be at hand."""
+        weights = self.surface.weights(points) if weights is None else weights
+        variance, nugget = (Surface.medians(each, weights) for each in (self.sd**2, self.nugget))
+        return np.sqrt(variance * weights[-1]), nugget

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from crugp.covariance.displaced import Displaced, Gaps, Gradients, SampledGaps, Slopes
-from crugp.covariance.pairs import Ends, Pairs
+from crugp.covariance.pairs import Ends, Mean, Pairs
 from crugp.covariance.parameters import Parameter, Range, Scales, Values
 from crugp.covariance.terms import Bound, Term
-from crugp.model.correlation import Correlation
+from crugp.model.correlation import Correlation, weighted_correlation
 from crugp.model.geometry import Array
 from crugp.model.kernels import Kernel
+from crugp.model.sites import Sites
 
 
 class Variance(Parameter):
@@ -59,6 +60,10 @@ class Stationary(Term):
 
     def bind(self, pairs: Pairs) -> Bound | None:
         return _Bound(self, pairs.correlation(self.kernel))
+
+    def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array | None:
+        found = weighted_correlation(self.kernel, values[self.beta], sites, mean.a, mean.weights)
+        return None if found is None else values[self.tau2] * found
 
     def displace(self, ends: Ends) -> Displaced:
         return _Displaced(self)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,11 +23,21 @@ class DenseLikelihood:
     def __init__(self, model: Model, data: Observations, restricted: bool = False) -> None:
         self.columns, self.restricted = model.columns(data), restricted
         self.covariance = model.covariance.among(Matrix(data.sites))
+        self._latest: _Inverted | None = None
 
     def score(self, parameters: Named) -> Score:
         """The information here is the average of observed and expected, which costs only O(n²)."""
-        whitener, slopes, white, trend = self._factorise(parameters)
-        solved = linalg.whiten(whitener, white, back=True)
+        score, inverted = self._score(parameters)
+        # `fisher` mostly follows the last score. Pooled fits hold too many matrices to keep more.
+        self._latest = None if self.restricted else inverted
+        return score
+
+    def _score(self, parameters: Named) -> tuple[Score, "_Inverted"]:
+        self._latest = None
+        matrix, slopes = self.covariance.with_slopes(parameters)
+        whitener = linalg.inverse_factor(matrix)
+        white = linalg.whiten(whitener, self.columns)
+        solved, trend = linalg.whiten(whitener, white, back=True), Trend.from_gram(white.T @ white)
         value, mixing = trend.log_density(restricted=self.restricted)
         value += np.log(whitener.diagonal()).sum()
         changes = [_times(slope, solved, self.columns) for slope in slopes]
@@ -40,26 +51,30 @@ class DenseLikelihood:
             np.vdot(mixing, solved.T @ change) - _trace(slope, precision)
             for slope, change in zip(slopes, changes, strict=True)
         ]
-        return Score(value, np.array(gradient) / 2, information / 2)
+        inverted = _Inverted(parameters, precision, slopes, solved[:, 1:], trend)
+        return Score(value, np.array(gradient) / 2, information / 2), inverted
 
     def fisher(self, parameters: Named) -> Array:
         """The paper's H: ½ tr(K⁻¹ ∂K K⁻¹ ∂K), with the trend projected out if `restricted`."""
-        whitener, slopes, white, trend = self._factorise(parameters)
-        solved = linalg.whiten(whitener, white[:, 1:], back=True)
-        precision = linalg.mirrored(linalg.lower_precision(whitener))
-        projector = np.eye(len(precision))
+        latest = self._latest
+        if latest is None or latest.parameters != parameters:
+            latest = self._score(parameters)[1]
+        _, lower, slopes, solved, trend = latest
+        precision, projector = linalg.mirrored(lower), np.eye(len(lower))
         if self.restricted:
             precision -= solved @ trend.covariance @ solved.T
             projector -= self.columns[:, 1:] @ trend.covariance @ solved.T
         terms = [_times(slope, precision, projector) for slope in slopes]
-        flipped = [term.T.copy() for term in terms]
-        return np.array([[np.vdot(left, right) / 2 for right in flipped] for left in terms])
+        flipped = (term.T.copy() for term in terms)
+        return np.array([[np.vdot(left, right) / 2 for right in terms] for left in flipped])
 
-    def _factorise(self, parameters: Named) -> tuple[Array, list[Slope], Array, Trend]:
-        matrix, slopes = self.covariance.with_slopes(parameters)
-        whitener = linalg.inverse_factor(matrix)
-        white = linalg.whiten(whitener, self.columns)
-        return whitener, slopes, white, Trend.from_gram(white.T @ white)
+
+class _Inverted(NamedTuple):
+    parameters: Named
+    lower_precision: Array
+    slopes: list[Slope]
+    solved_design: Array
+    trend: Trend
 
 
 def _times(slope: Slope, columns: Array, k_times_columns: Array) -> Array:

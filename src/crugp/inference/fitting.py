@@ -113,7 +113,7 @@ def fit_parameters(
     errors, information = np.where(model.free, np.nan, 0.0), best.score.information
     if standard_errors:
         information = np.sum([likelihood(k).fisher(parameters) for k in range(len(steps))], 0)
-        excess = excess_score_variance(model, steps, parameters)
+        excess = excess_score_variance(model, steps, parameters, information)
         inside = model.free & ~on_boundary
         errors[inside] = _sandwich(information, information + excess, inside)
         errors *= np.where(model.covariance.is_log, parameters, 1.0)

@@ -67,4 +67,6 @@ def whiten(whitener: Array, matrix: Array, *, back: bool = False) -> Array:
     """L⁻¹ times a matrix, or L⁻ᵀ times it if `back`."""
     if not matrix.size:
         return matrix
+    if matrix.shape[1] <= 3:  # BLAS would first repack the whole triangle.
+        return np.transpose([blas.dtrmv(whitener, one, lower=True, trans=back) for one in matrix.T])
     return blas.dtrmm(1.0, whitener, matrix.T, side=True, lower=True, trans_a=not back).T

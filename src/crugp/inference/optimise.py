@@ -1,9 +1,11 @@
 """Maximising a likelihood within bounds, where the best nugget is often zero.
 
-Scoring steps come close from far away and in any units, but finish slowly along the ridge that
-τ² and β share. SLSQP finishes, in coordinates that the information makes round.
+Scoring steps come close from far away and in any units. Near the top, the gradients met on the way
+correct the information along the ridge that τ² and β share. Where the steps zigzag even so, SLSQP
+finishes, in coordinates that the information makes round.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ from crugp.inference.problem import Model, Score
 from crugp.model.geometry import Array
 
 _DAMPING = 0.02  # Added to the information of each logarithm.
-_CLOSE, _DONE = 0.05, 1e-7  # Gains in log likelihood.
+_NEAR, _CLOSE, _DONE = 1.0, 0.05, 1e-7  # Gains in log likelihood.
 
 
 class Point(NamedTuple):
@@ -30,11 +32,13 @@ class Search:
         self.score, self.low, self.high, self.free = score, low, high, model.free
         self.longest = np.array([p.longest_step for p in model.covariance.parameters])
         self.damping = np.diag(_DAMPING / np.where(model.covariance.is_log, 1, self.longest**2))
+        self.latest: deque[Point] = deque(maxlen=4)
 
     def at(self, x: Array) -> Point:
         x = np.where(self.free, np.clip(x, self.low, self.high), x)
         try:
-            return Point(x, self.score(x))
+            self.latest.append(point := Point(x, self.score(x)))
+            return point
         except np.linalg.LinAlgError:
             return Point(x, Score(-np.inf, 0 * x, np.eye(len(x))))
 
@@ -42,7 +46,7 @@ class Search:
         """Take scoring steps until the top is close, or they zigzag because the model fits ill."""
         overshoots = 0
         for _ in range(60):
-            step, gain = self._scoring_step(point)
+            step, gain = self._scoring_step(self._corrected(point))
             if gain < _CLOSE or overshoots == 3:
                 break
             for length in (1, 0.5, 0.1, 0.01, 1e-3):
@@ -55,6 +59,7 @@ class Search:
         return point
 
     def finish(self, point: Point) -> Point:
+        point = self._close_in(point)
         for _ in range(8):
             if self._scoring_step(point)[1] < 10 * _DONE:
                 break
@@ -63,6 +68,25 @@ class Search:
                 break
             point = self.climb(point)
         return point
+
+    def _close_in(self, point: Point) -> Point:
+        for _ in range(6):
+            if self._scoring_step(point)[1] < 10 * _DONE:
+                break
+            trial = self.at(point.x + self._scoring_step(self._corrected(point))[0])
+            point = max(point, trial, key=lambda candidate: candidate.score.value)
+        return point
+
+    def _corrected(self, point: Point) -> Point:
+        """With BFGS's update of its information by each of the latest points nearby."""
+        information = point.score.information + self.damping
+        for other in self.latest:
+            step, fall = other.x - point.x, point.score.gradient - other.score.gradient
+            expected = information @ step
+            if 0 < step @ expected < 2 * _NEAR and step @ fall > 0.1 * step @ expected:
+                information += np.outer(fall, fall) / (step @ fall)
+                information -= np.outer(expected, expected) / (step @ expected)
+        return point._replace(score=point.score._replace(information=information - self.damping))
 
     def _round_axes(self, point: Point) -> tuple[Array, Array]:
         """The free coordinates' scales, and the Cholesky factor of their scaled information."""

@@ -61,8 +61,8 @@ class Patch:
     @cached_property
     def unexplained_trend(self) -> Array:
         """The part of each target's trend that simple kriging does not reproduce."""
-        reproduced = self.cross.T @ self.local.solve(self.kriging.design[self.rows])
-        return self.kriging.model.trend(self.targets) - reproduced
+        reproduced = self.local.solve(self.kriging.design[self.rows]).T @ self.cross
+        return self.kriging.model.trend(self.targets) - reproduced.T
 
     def interpolate(self, columns: Array, coefficients: Array) -> Array:
         """Krige columns of values at every site, given their trends' coefficients."""

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy.linalg import cho_factor, cho_solve, eigh, solve_triangular
 from scipy.spatial.distance import cdist
 
 from crugp.covariance.learned_model import QUANTUM, Background, Shrinkage
-from crugp.inference.linalg import inverse_factor, lower_precision, mirrored
+from crugp.inference.linalg import cholesky, inverse_factor, lower_precision, mirrored
 from crugp.learning.history import History
 from crugp.model.geometry import Array, Index
+from crugp.sharing import Shared
 
 # No direction gets less than this share of the background's variance.
 FLOOR = 0.2
@@ -25,10 +26,11 @@ _SMALL_SCALES = 0.85  # of the background's modes
 _CEILING = 30.0  # Within what two bytes hold.
 _NUGGET_RATIOS = 0.25, 4.0
 _RIDGE = 0.03
+_MOSTLY_SEEN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class Values(Shared):
     """The covariance of standardised values at some sites, in the parts that steps combine."""
 
     between: Array  # Of two stations.
@@ -45,7 +47,7 @@ class Values:
         return matrix
 
 
-class Frame:
+class Frame(Shared):
     """Whitened coordinates of the anchors' values, at the noise that each typically has."""
 
     def __init__(
@@ -77,13 +79,20 @@ class Frame:
 
 def summed_departure(history: History, weights: Array, values: Values, root: Array) -> Array:
     """The weighted sum over steps of the values' expected outer product, less the identity."""
-    alike: dict[bytes, list[int]] = {}
-    layers = np.hstack([history.seen, history.station_share, history.error_variance])
-    for step, layer in enumerate(layers):
-        alike.setdefault(layer.tobytes(), []).append(step)
-    size = len(root)
+    seen = history.seen
+    noise = np.where(seen, values.within * history.station_share + history.error_variance, 0.0)
+    is_steady = (noise == seen * noise.max(0)).all()
+    has_few_gaps = seen.sum(1).mean() > _MOSTLY_SEEN * seen.any(0).sum()
+    invert = _by_gaps if is_steady and has_few_gaps else _by_values
+    solved, precision = invert(history, weights, values)
+    return root @ ((solved.T * weights) @ solved - precision) @ root
+
+
+def _by_values(history: History, weights: Array, values: Values) -> tuple[Array, Array]:
+    """Each step's K⁻¹ times its values, and the weighted sum of those K⁻¹, with zero in gaps."""
+    size = len(values.within)
     precisions, solved = np.zeros(size * size), np.zeros((len(weights), size))
-    for steps in alike.values():
+    for steps in _alike(history.seen, history.station_share, history.error_variance):
         rows = np.flatnonzero(np.isfinite(history.values[steps[0]]))
         noise = history.station_share[steps[0]], history.error_variance[steps[0]]
         inverse = inverse_factor(values.of_step(rows, *noise))
@@ -93,11 +102,36 @@ def summed_departure(history: History, weights: Array, values: Values, root: Arr
         np.add.at(
             precisions, (rows[:, None] * size + rows).ravel(), weights[steps].sum() * precision
         )
-    second = (solved.T * weights) @ solved - mirrored(precisions.reshape(size, size))
-    return root @ second @ root
+    return solved, mirrored(precisions.reshape(size, size))
 
 
-class Anchoring:
+def _by_gaps(history: History, weights: Array, values: Values) -> tuple[Array, Array]:
+    """The same where each site keeps its noise: one inverse, less what each step lacks."""
+    seen, size = history.seen, len(values.within)
+    rows, first = np.flatnonzero(seen.any(0)), (seen.argmax(0), np.arange(size))
+    matrix = values.of_step(rows, history.station_share[first], history.error_variance[first])
+    whole = mirrored(lower_precision(inverse_factor(matrix)))
+    found, total = np.nan_to_num(history.values[:, rows]) @ whole, weights.sum() * whole
+    for steps in _alike(seen):
+        if (gaps := np.flatnonzero(~seen[steps[0], rows])).size:
+            factor = cholesky(whole[np.ix_(gaps, gaps)])
+            lost = solve_triangular(factor, whole[gaps], lower=True, check_finite=False)
+            found[steps] -= np.nan_to_num(history.values[np.ix_(steps, rows)]) @ lost.T @ lost
+            total -= weights[steps].sum() * (lost.T @ lost)
+    solved, precision = np.zeros(seen.shape), np.zeros((size, size))
+    solved[:, rows], precision[np.ix_(rows, rows)] = found, total
+    return solved, precision
+
+
+def _alike(*layers: Index) -> list[list[int]]:
+    """Groups of the steps that are the same in every layer."""
+    groups: dict[bytes, list[int]] = {}
+    for step, row in enumerate(np.hstack(layers)):
+        groups.setdefault(row.tobytes(), []).append(step)
+    return list(groups.values())
+
+
+class Anchoring(Shared):
     """Moves a departure from the anchors' noisy, displaced values to the field at the anchors."""
 
     def __init__(self, frame: Frame, features: Array) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crugp.covariance.learned_model import Shrinkage
-from crugp.learning.departures import Frame, Values, summed_departure
+from crugp.learning.departures import Frame, summed_departure
 from crugp.learning.history import History, season_weights
 from crugp.learning.spread import Spread
 from crugp.model.geometry import Array, Index
@@ -29,7 +29,7 @@ class Folds:
         middles = (np.cumsum(totals) - totals / 2) / totals.sum()
         self.fold = np.minimum(_FOLDS * middles, _FOLDS - 1).astype(int)[year]
         parts = list(self.parts(weights > 0))
-        tasks = ((history.steps(at), weights[at], frame.values, frame.root) for *_, at in parts)
+        tasks = ((history.steps(at), weights[at], frame) for *_, at in parts)
         self.sums = [
             (season, fold, weights[steps].sum(), result["sum"])
             for (season, fold, steps), result in zip(
@@ -62,5 +62,5 @@ class Folds:
         return total / np.float32(weight)
 
 
-def _sum_departure(history: History, weights: Array, values: Values, root: Array) -> Result:
-    return {"sum": summed_departure(history, weights, values, root).astype(np.float32)}
+def _sum_departure(history: History, weights: Array, frame: Frame) -> Result:
+    return {"sum": summed_departure(history, weights, frame.values, frame.root).astype(np.float32)}

@@ -15,7 +15,8 @@ from crugp.model.lattice import Lattice, lattice_of
 from crugp.model.sites import Sites
 
 _COMPACT_ABOVE = 3_000_000  # pairs
-_BINS = 2**13
+_LONG_ROW = 400  # entries, to be worth a turn of a loop in Python
+_BINS, _MOST_SUMS = 2**13, 2**21
 
 
 class Correlation(Protocol):
@@ -109,6 +110,9 @@ class CorrelationMatrix:
         self.own = 1 / a.counts if b is None else None
 
     def __call__(self, beta: float) -> Array:
+        if lattice := self._small_lattice:
+            by_class = _shared_classes(self.kernel, lattice)(beta)
+            return self._with_diagonal(lattice.matrix(by_class, self.a.rows, self.b.rows), 1.0)
         if self._distances is not None:
             return self.kernel(self._distances, beta)
         pairs, index = self._classes
@@ -127,6 +131,13 @@ class CorrelationMatrix:
         return matrix
 
     @cached_property
+    def _small_lattice(self) -> Lattice | None:
+        """One with so few classes that it does not pay to choose among them."""
+        pairs = len(self.a) * len(self.b)
+        lattice = lattice_of(self.a, self.b, pairs) if len(self.b) > _LONG_ROW else None
+        return lattice if lattice and lattice.size < pairs // 4 else None
+
+    @cached_property
     def _distances(self) -> Array | None:
         """The plain distances, where both ends are known points."""
         first, second = self.a.positions, self.b.positions
@@ -139,11 +150,7 @@ class CorrelationMatrix:
         """The distinct pairs, and where each entry of the matrix is among them."""
         a, b = self.a, self.b
         if lattice := lattice_of(a, b, pairs=len(a) * len(b)):
-            index = lattice.index(a.rows, b.rows)
-            # A cross-covariance is evaluated once, so choosing its classes would not pay.
-            is_once = self.own is None and index.size > lattice.size
-            shared = _shared_classes(self.kernel, lattice)
-            return (shared, index) if is_once else _only_used(shared, index)
+            return _only_used(_shared_classes(self.kernel, lattice), lattice.index(a.rows, b.rows))
         if lattice := Lattice.of(a, b, most=len(a) * len(b) // 2):
             return PairCorrelation(self.kernel, *lattice.pairs), lattice.index()
         if self.own is None:
@@ -154,6 +161,16 @@ class CorrelationMatrix:
             index = np.empty((len(a), len(a)), np.intp)
             index[i, j] = index[j, i] = np.arange(len(i))
         return PairCorrelation(self.kernel, a, i, b, j), index
+
+
+def weighted_correlation(
+    kernel: Kernel, beta: float, a: Sites, b: Sites, weights: Array
+) -> Array | None:
+    """`CorrelationMatrix` times `weights`, if both ends lie on one lattice, which is quicker."""
+    lattice = lattice_of(a, b, pairs=len(a) * len(b))
+    if not lattice or lattice.sums_size > _MOST_SUMS:
+        return None
+    return lattice.weighted_sums(_shared_classes(kernel, lattice)(beta), a.rows, b.rows, weights)
 
 
 @lru_cache(maxsize=16)

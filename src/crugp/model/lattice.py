@@ -61,11 +61,35 @@ class Lattice:
         index += (first.row[of_a] * len(second.rows) * len(gaps))[:, None]
         return index
 
+    def matrix(self, by_class: Array, of_a: Index, of_b: Index) -> Array:
+        """`by_class[self.index(of_a, of_b)]`, a longitude of `a` at a time."""
+        (gaps, gap), first, second = self._gaps, self.first, self.second
+        table, matrix = by_class.reshape(len(first.rows), -1), np.empty((len(of_a), len(of_b)))
+        lons, offsets = first.lon[of_a], second.row[of_b] * len(gaps)
+        for lon in np.unique(lons):
+            rows, columns = np.flatnonzero(lons == lon), gap[lon, second.lon[of_b]] + offsets
+            for row, latitude in zip(rows, first.row[of_a[rows]], strict=True):
+                table[latitude].take(columns, out=matrix[row], mode="clip")
+        return matrix
+
     def listed(self, i: Index, j: Index) -> Index:
         """The class of each pair (a[i], b[j])."""
         (gaps, gap), first, second = self._gaps, self.first, self.second
         rows = first.row[i] * len(second.rows) + second.row[j]
         return rows * len(gaps) + gap[first.lon[i], second.lon[j]]
+
+    @property
+    def sums_size(self) -> int:
+        """What `weighted_sums` holds."""
+        return self.size // len(self.second.rows) * len(self.second.lons)
+
+    def weighted_sums(self, by_class: Array, of_a: Index, of_b: Index, weights: Array) -> Array:
+        """`by_class[self.index(of_a, of_b)] @ weights`, a row of `b` at a time."""
+        (gaps, gap), first, second = self._gaps, self.first, self.second
+        table = np.zeros((len(second.rows), len(second.lons)))
+        np.add.at(table, (second.row[of_b], second.lon[of_b]), weights)
+        by_lon = by_class.reshape(len(first.rows), -1, len(gaps)).swapaxes(1, 2) @ table
+        return by_lon[first.row[of_a, None], gap[first.lon[of_a]], range(len(second.lons))].sum(1)
 
     def totals(self, weights: Array) -> Array:
         """The sum over each class of the product of its ends' weights, where `a` is `b`."""
