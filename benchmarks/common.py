@@ -64,3 +64,14 @@ def faster(work: str, peer: str, ours: float, theirs: float) -> tuple[str, ...]:
 
 def within(work: str, peer: str, ours: float, theirs: float) -> tuple[str, ...]:
     return work, peer, duration(ours), duration(theirs), f"{ours / theirs:.3g}× the time"
+
+
+def whole(work: str, cost: tuple[float, float], beside: str, theirs: float) -> tuple[str, ...]:
+    """A row for a `command`."""
+    return *within(work, beside, cost[0], theirs), f"{cost[1]:.2f} GB"
+
+
+def convergence(fit: Any) -> str:
+    outcome = f"R-hat {fit.rhat_max.item():.4f}, least ESS {fit.ess_min.item():.0f}"
+    outcome += f", {fit.divergences.item()} divergent"
+    return outcome + ", not converged" * bool(fit.status.item())

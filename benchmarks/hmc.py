@@ -1,5 +1,6 @@
 """HMC beside the model that one would write in NumPyro."""
 
+import time
 from typing import Any
 
 import jax
@@ -12,7 +13,18 @@ from arviz_stats.base import array_stats
 from numpyro.infer.util import potential_energy
 from scipy.linalg import lapack
 
-from benchmarks.common import PRIORS, Rows, check, faster, race, reference, within
+import crugp
+from benchmarks.common import (
+    PRIORS,
+    Rows,
+    check,
+    convergence,
+    duration,
+    faster,
+    race,
+    reference,
+    within,
+)
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.sampler import sample_chain
@@ -112,3 +124,23 @@ def sampling() -> Rows:
     check((np.abs(means[0] - means[1]) < 4 * np.sqrt(sum(errors))).all(), "the posterior means")
     row = faster("HMC, least ESS a second, the paper's data", "plain NumPyro", *1 / np.array(rates))
     yield (*row[:2], *(f"{rate:.3g}" for rate in rates), *row[4:])
+
+
+def global_hmc() -> Rows:
+    """With the defaults, from reading the file to the map. Both fields are of July 1956."""
+    cells = {"grid": 5, "location_error": "cell"}
+    sources = {"crutem3_rebuilt.nc": {}, "crutem3_stations.tar.gz": cells}
+    for name, settings in sources.items():
+        start = time.perf_counter()
+        source = reference(f"crutem/{name}")
+        fitted = crugp.fit(source, "hmc", years=1956, months=7, domain="all", cores=2, **settings)
+        result, seconds = fitted.predict(), time.perf_counter() - start
+        steps = fitted.posterior["sample_stats"]["n_steps"]
+        size = int(result["n_observations"].item())
+        matrix = np.asfortranarray(np.eye(size) + 1)
+        ((floor, _),) = race(lambda m=matrix: lapack.dpotri(lapack.dpotrf(m, 1)[0], 1), rounds=20)
+        floor *= steps.sum().item() / 2
+        outcome = f"{convergence(result)}; {steps.sizes['draw']} draws a chain; "
+        outcome += f"{seconds / floor:.2f}× dense LAPACK's time for those alone"
+        law = "`cell`, with counts" if settings else "the defaults"
+        yield "One global month of CRUTEM3", law, duration(seconds), outcome

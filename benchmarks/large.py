@@ -8,29 +8,46 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks.common import Rows, check, command, duration, faster, race, reference, rms, within
+from benchmarks.common import (
+    Rows,
+    check,
+    command,
+    convergence,
+    duration,
+    faster,
+    race,
+    reference,
+    rms,
+    whole,
+)
 from crugp.covariance.parameters import Parameters
 from crugp.data.readers.station_files import station_anomalies
 from crugp.inference.ensembles import simulate
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
-from crugp.inference.vecchia.factor import VecchiaFactor
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 
-VARIANCE = 2500.0  # km²
+VARIANCE, BETA = 2500.0, 7e-4  # km², and a km
 
 
 def simulated(count: int) -> pd.DataFrame:
     """Points all over the globe, with values measured 50 km (sd) from where they are recorded."""
     rng = np.random.default_rng(count)
     lon, lat = rng.uniform(-180, 180, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count)))
-    x, y, z = Sites.on_sphere(np.column_stack([lon, lat]), VARIANCE).draw(rng, 1)[:, 0].T
-    true = np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
-    world = Observations(Sites.on_sphere(true), np.zeros(count))
-    factor = VecchiaFactor(Model(neighbours=50), world, Parameters(1.0, 7e-4, 0.05))
-    values = factor.colour(rng.standard_normal((count, 1)))[:, 0]
+    true = Sites.on_sphere(np.column_stack([lon, lat]), VARIANCE).draw(rng, 1)[:, 0]
+    # Waves with the exponential kernel's spectrum in space, for τ² = 1, evenly in log frequency.
+    logs, step = np.linspace(np.log(BETA / 30), np.log(2.0), 3000, retstep=True)
+    power = 4 / np.pi * BETA * np.exp(3 * logs) / (BETA**2 + np.exp(2 * logs)) ** 2 * step
+    waves = rng.standard_normal((3, len(logs)))
+    waves *= np.exp(logs) / np.linalg.norm(waves, axis=0)
+    phases, heights = rng.uniform(0, 2 * np.pi, len(logs)), np.sqrt(2 * power)
+    parts = np.array_split(true, count // 50)
+    values = np.concatenate(
+        [np.cos((part @ waves + phases).astype("f4")) @ heights for part in parts]
+    )
+    values += 0.05**0.5 * rng.standard_normal(count)
     return pd.DataFrame({"lon": lon, "lat": lat, "anomaly": values})
 
 
@@ -118,47 +135,37 @@ def nemo() -> Rows:
 
 
 def scaling() -> Rows:
-    yield _scaling("isotropic")
-
-
-def scaling_polar() -> Rows:
-    yield _scaling("latitude_scaled")
-
-
-def _scaling(law: str) -> tuple[str, ...]:
     """A tenth of the size is a tenth of the points onto a tenth of the targets."""
-    runs = []
+    small, large = _map(10_000, 0.8, "latitude_scaled"), _map(100_000, 0.25, "latitude_scaled")
+    yield whole(
+        "100,000 points onto 0.25°, `latitude_scaled`", large, "a tenth of the size", small[0]
+    )
+
+
+def million() -> Rows:
+    tiny = _map(10_000, 0.8, "isotropic")
+    small, large = (_map(count, 0.25, "isotropic") for count in (100_000, 1_000_000))
+    yield whole("100,000 points onto 0.25°, `isotropic`", small, "a tenth of the size", tiny[0])
+    yield whole("1,000,000 points onto 0.25°, `isotropic`", large, "100,000 points", small[0])
+
+
+def _map(count: int, step: float, law: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
-        for count, step in ((10_000, 0.8), (100_000, 0.25)):
-            simulated(count).to_csv(Path(folder, "in.csv"), index=False)
-            flags = f"--location-error {law} --location-variance {VARIANCE} --target {step}"
-            flags += " --region=-180,180,-90,90"
-            runs.append(
-                command("interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder)
-            )
-            fit = xr.load_dataset(Path(folder, "out.nc"))
-            check(abs(fit.tau2 * fit.beta / 7e-4 - 1) < 0.1, "τ²β beside its true value")
-    (small, _), (large, memory) = runs
-    row = within(f"KALE, 100,000 points onto 0.25°, `{law}`", "a tenth of the size", large, small)
-    return (*row[:2], f"{row[2]}, {memory:.2f} GB", *row[3:])
+        simulated(count).to_csv(Path(folder, "in.csv"), index=False)
+        flags = f"--location-error {law} --location-variance {VARIANCE} --target {step}"
+        flags += " --region=-180,180,-90,90 --cores 2"
+        cost = command("interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder)
+        fit = xr.load_dataset(Path(folder, "out.nc"))
+    check(abs(fit.tau2 * fit.beta / BETA - 1) < 0.1, "τ²β beside its true value")
+    return cost
 
 
 def large_hmc() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         simulated(5000).to_csv(Path(folder, "in.csv"), index=False)
         flags = f"--method hmc --location-variance {VARIANCE} --target 5"
-        flags += " --chains 2 --warmup 120 --draws 400 --neighbours 10"
-        seconds, memory = command(
-            "interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder
-        )
+        flags += " --chains 2 --warmup 120 --draws 400 --neighbours 10 --cores 2"
+        seconds, _ = command("interpolate", "in.csv", "-o", "out.nc", *flags.split(), folder=folder)
         fit = xr.load_dataset(Path(folder, "out.nc")).isel(time=0)
-    outcome = f"R-hat {fit.rhat_max:.4f}, least ESS {fit.ess_min:.0f}"
-    outcome += f", {fit.divergences.item()} divergences"
-    outcome += ", not converged" if fit.status else ""
-    yield (
-        "HMC, 5,000 uncertain locations",
-        "2 × (120 + 400) draws, 10 neighbours",
-        duration(seconds),
-        f"{memory:.2f} GB",
-        outcome,
-    )
+    settings = "2 × (120 + 400) draws, 10 neighbours"
+    yield "5,000 uncertain locations", settings, duration(seconds), convergence(fit)

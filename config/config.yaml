@@ -8,6 +8,7 @@ analyses:
     region: [-135, -45, 15, 60]
     thin: 120
     grid: 5
+    draws: auto
 
   # Offline: what a learned covariance buys, on model output with a network that grows.
   example_record:

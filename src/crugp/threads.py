@@ -5,8 +5,9 @@ import math
 from crugp.config.analysis import KRIGING_OF, Analysis
 
 # These mirror the stages, which are too slow to import in each job's Snakemake.
-_STEPS_A_BLOCK, _VALUES_A_BLOCK, _USUAL_TARGETS = 12, 2**23, 10_000
+_STEPS_A_BLOCK, _VALUES_A_BLOCK, _USUAL_TARGETS, _DENSE_UP_TO = 12, 2**23, 10_000, 3000
 _MOST = 16
+_QUICK_CHAINS_UP_TO, _VALUES_A_THREAD = 100, 10_000
 
 
 def for_series(settings: Analysis) -> int:
@@ -18,16 +19,26 @@ def for_learning(settings: Analysis) -> int:
     return 8 if settings.monthly else 5
 
 
-def for_fitting(settings: Analysis) -> int:
+def for_fitting(settings: Analysis, values: int = 0) -> int:
     if settings.covariance == "learned":
         return 1
     if settings.pooled:
         return len(settings.months or range(12)) if settings.monthly else 1
-    return for_series(settings)
+    return max(for_series(settings), _threads(values / _VALUES_A_THREAD))
 
 
-def for_predicting(settings: Analysis, method: str) -> int:
-    # The files are not yet read. Many targets, or a covariate that varies, make each step a block.
+def for_sampling(settings: Analysis, values: int, cores: int) -> int:
+    """Each worker compiles the sampler, so where cores are few, quick chains take turns."""
+    is_quick = settings.fields == 1 and values <= _QUICK_CHAINS_UP_TO and settings.draws == "auto"
+    return (
+        1 if is_quick and cores < settings.chains else _threads(settings.fields * settings.chains)
+    )
+
+
+def for_predicting(settings: Analysis, method: str, values: int = 0) -> int:
+    if settings.fields == 1 and values > _DENSE_UP_TO and method == KRIGING_OF[method]:
+        return _threads(max(values / _VALUES_A_THREAD, 4))  # Vecchia's tiles run in threads.
+    # No target is read yet. Many, or a covariate that varies, make each step a block.
     if method != KRIGING_OF[method] or isinstance(settings.target, str) or settings.covariates:
         return _threads(settings.fields)
     west, east, south, north = settings.region or (-180, 180, -90, 90)

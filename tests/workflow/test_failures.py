@@ -131,7 +131,7 @@ def made(tmp_path_factory):
     data, fits = folder / "observations.nc", folder / "fit.npz"
     jobs.prepare(settings, data)
     jobs.fit(settings, "kile", data, fits, Runner())
-    jobs.predict(settings, "kile", data, fits, [], folder / "kile.nc", folder / "s.npz", Runner())
+    jobs.predict(settings, "kile", data, fits, None, folder / "kile.nc", folder / "s.npz", Runner())
     return folder, settings
 
 
@@ -144,7 +144,7 @@ def made(tmp_path_factory):
         ("sample", {"kernel": "matern32"}, "fit.npz was made with kernel"),
         ("predict", {"parameters": {"nugget": 0.0}}, "fit.npz was made with parameters"),
         ("kale", {}, 'fit.npz was made with method: "kile"'),
-        ("collect", {}, "fit.npz was made with (warmup|draws)"),
+        ("collect", {}, "fit.npz was made with (chains|warmup|draws)"),
         ("compare", {"level": 0.5}, "kile.nc was made with level: 0.95, but 0.5"),
         ("compare", {}, "fit.npz was made with"),
     ],
@@ -154,10 +154,10 @@ def test_a_stage_refuses_an_input_made_with_other_settings(made, tmp_path, stage
     data, fits, out = folder / "observations.nc", folder / "fit.npz", tmp_path / "out"
     calls = {
         "fit": lambda: jobs.fit(settings, "kile", data, out, Runner()),
-        "sample": lambda: jobs.sample(settings, "hmc0", 0, data, fits, out, Runner()),
-        "predict": lambda: jobs.predict(settings, "kile", data, fits, [], out, out, Runner()),
-        "kale": lambda: jobs.predict(settings, "kale", data, fits, [], out, out, Runner()),
-        "collect": lambda: jobs.collect(settings, "hmc0", data, fits, [fits], out),
+        "sample": lambda: jobs.sample(settings, "hmc0", data, fits, out, Runner()),
+        "predict": lambda: jobs.predict(settings, "kile", data, fits, None, out, out, Runner()),
+        "kale": lambda: jobs.predict(settings, "kale", data, fits, None, out, out, Runner()),
+        "collect": lambda: jobs.collect(settings, "hmc0", data, fits, fits, out),
         "compare": lambda: jobs.compare(settings, folder, {"kile": fits}),
     }
     with pytest.raises(InputError, match=culprit):

@@ -237,5 +237,5 @@ def test_a_job_asks_for_as_many_threads_as_it_has_blocks(tmp_path, options):
     assert blocks.value.args == (threads.for_fitting(settings),)
     jobs.fit(settings, "kile", data, fits, Runner())
     with pytest.raises(CountedError) as blocks:
-        jobs.predict(settings, "kile", data, fits, [], out, out, Counter())
+        jobs.predict(settings, "kile", data, fits, None, out, out, Counter())
     assert blocks.value.args == (threads.for_predicting(settings, "kile"),)

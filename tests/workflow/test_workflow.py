@@ -44,11 +44,11 @@ def test_the_example_survives_a_kill_and_reruns_only_what_it_must(tmp_path):
     with subprocess.Popen(
         command, cwd=folder, stderr=subprocess.DEVNULL, start_new_session=True
     ) as run:
-        # The second chain's log shows that the first is done and recorded.
-        while len(stamps(folder, "**/*chain*.log")) < 2 and run.poll() is None:
+        # The second method's log shows that the first one's chains are done and recorded.
+        while len(stamps(folder, "**/*chains.log")) < 2 and run.poll() is None:
             time.sleep(0.05)
         os.killpg(run.pid, signal.SIGKILL)
-    finished = stamps(folder, "*/work/hmc*chain?.npz")
+    finished = stamps(folder, "*/work/hmc*chains.npz")
     assert len(finished) == 1
 
     resumed = crugp_run(folder, "mine.yaml")

@@ -19,7 +19,14 @@ from crugp.data.fetch.inputs import (
 )
 from crugp.files import bundled, code_hash
 from crugp.receipts import force_unless
-from crugp.threads import for_fitting, for_hindcasting, for_learning, for_predicting, for_series
+from crugp.threads import (
+    for_fitting,
+    for_hindcasting,
+    for_learning,
+    for_predicting,
+    for_sampling,
+    for_series,
+)
 
 # Snakemake writes the config into each job's script, and params into its records.
 config.update(hide_credentials(config))
@@ -52,7 +59,6 @@ LEARNING_CODE = FITTING_CODE + code_hash("data", "output/learned_file.py")
 wildcard_constraints:
     analysis="|".join(map(re.escape, CONFIG.analyses)),
     method="kile|kale|hmc|hmc0",
-    chain=r"\d+",
 
 
 def analysis_of(wildcards):
@@ -114,18 +120,32 @@ def fit_of(wildcards):
 
 
 def chains_of(wildcards):
-    count = 0 if wildcards.method in ("kile", "kale") else analysis_of(wildcards).chains
-    stem = f"results/{wildcards.analysis}/work/{wildcards.method}"
-    return [f"{stem}_chain{chain}.npz" for chain in range(count)]
+    is_sampled = wildcards.method != KRIGING_OF[wildcards.method]
+    return [f"results/{wildcards.analysis}/work/{wildcards.method}_chains.npz"] * is_sampled
+
+
+def values_of(wildcards):
+    """The most in a field. Snakemake asks again before a job starts, when this is known."""
+    path = Path(f"results/{wildcards.analysis}/work/size.txt")
+    return int(path.read_text()) if path.is_file() else 0
 
 
 def threads_of(wildcards, count, *more):
-    """A thread is a local Dask worker, and a scheduler brings its own."""
+    """A thread is mostly a local Dask worker, and a scheduler brings its own."""
     return 1 if CONFIG.scheduler else count(analysis_of(wildcards), *more)
 
 
 def series_threads(wildcards):
     return threads_of(wildcards, for_series)
+
+
+def sampling_threads(wildcards):
+    cores = workflow.resource_settings.cores or analysis_of(wildcards).chains
+    return threads_of(wildcards, for_sampling, values_of(wildcards), cores)
+
+
+def predicting_threads(wildcards):
+    return threads_of(wildcards, for_predicting, wildcards.method, values_of(wildcards))
 
 
 def hold_lock():

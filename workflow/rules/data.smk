@@ -26,6 +26,7 @@ rule prepare_observations:
         sources_of,
     output:
         "results/{analysis}/observations.nc",
+        most_values="results/{analysis}/work/size.txt",
     log:
         "results/{analysis}/logs/prepare.log",
     benchmark:

@@ -28,7 +28,7 @@ rule fit_parameters:
         "results/{analysis}/logs/{method}_fit.log",
     benchmark:
         "results/{analysis}/logs/{method}_fit.tsv"
-    threads: lambda wildcards: threads_of(wildcards, for_fitting)
+    threads: lambda wildcards: threads_of(wildcards, for_fitting, values_of(wildcards))
     params:
         settings=settings_for("fit"),
         code=FITTING_CODE,
@@ -42,12 +42,14 @@ rule sample_chain:
         covariance=covariance_of,
         fit=fit_of,
     output:
-        "results/{analysis}/work/{method}_chain{chain}.npz",
+        "results/{analysis}/work/{method}_chains.npz",
     log:
-        "results/{analysis}/logs/{method}_chain{chain}.log",
+        "results/{analysis}/logs/{method}_chains.log",
     benchmark:
-        "results/{analysis}/logs/{method}_chain{chain}.tsv"
-    threads: 1
+        "results/{analysis}/logs/{method}_chains.tsv"
+    # It is the longest, so the other jobs fit in beside it.
+    priority: 1
+    threads: sampling_threads
     params:
         settings=settings_for("sample"),
         code=FITTING_CODE,
@@ -69,9 +71,7 @@ rule predict_field:
         "results/{analysis}/logs/{method}_predict.log",
     benchmark:
         "results/{analysis}/logs/{method}_predict.tsv"
-    # Kriging's maps, and any fault in a target, then come before the chains.
-    priority: 1
-    threads: lambda wildcards: threads_of(wildcards, for_predicting, wildcards.method)
+    threads: predicting_threads
     params:
         settings=settings_for("predict"),
         code=FITTING_CODE + code_hash("output/datasets.py", "output/writing.py"),

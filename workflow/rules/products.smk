@@ -96,7 +96,7 @@ rule draw_figures:
         "results/{analysis}/logs/draw.log",
     benchmark:
         "results/{analysis}/logs/draw.tsv"
-    threads: 1
+    threads: 2
     params:
         settings=settings_for("predict"),
         results=results_of,

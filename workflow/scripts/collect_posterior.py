@@ -9,6 +9,6 @@ with workflow_job(snakemake):
         snakemake.wildcards.method,
         Path(snakemake.input.observations),
         Path(snakemake.input.fit),
-        [Path(chain) for chain in snakemake.input.chains],
+        Path(snakemake.input.chains[0]),
         Path(snakemake.output[0]),
     )

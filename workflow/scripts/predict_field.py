@@ -11,7 +11,7 @@ if __name__ == "__main__":
             snakemake.wildcards.method,
             Path(snakemake.input.observations),
             Path(snakemake.input.fit),
-            [Path(chain) for chain in snakemake.input.chains],
+            next(map(Path, snakemake.input.chains), None),
             Path(snakemake.output.field),
             Path(snakemake.output.summary),
             jobs.runner_for(

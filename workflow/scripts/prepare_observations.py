@@ -9,3 +9,4 @@ with workflow_job(snakemake):
         Path(snakemake.output[0]),
         jobs.analysis_in(snakemake.config, snakemake.wildcards.analysis),
     )
+    jobs.write_size(Path(snakemake.output[0]), Path(snakemake.output.most_values))

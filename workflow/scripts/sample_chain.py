@@ -3,15 +3,16 @@ from pathlib import Path
 from crugp.analysis import jobs
 from crugp.receipts import workflow_job
 
-with workflow_job(snakemake):
-    jobs.sample(
-        jobs.settings_from(snakemake.params.settings),
-        snakemake.wildcards.method,
-        int(snakemake.wildcards.chain),
-        Path(snakemake.input.observations),
-        Path(snakemake.input.fit),
-        Path(snakemake.output[0]),
-        jobs.runner_for(
-            Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
-        ),
-    )
+# Dask's workers import this file again.
+if __name__ == "__main__":
+    with workflow_job(snakemake):
+        jobs.sample(
+            jobs.settings_from(snakemake.params.settings),
+            snakemake.wildcards.method,
+            Path(snakemake.input.observations),
+            Path(snakemake.input.fit),
+            Path(snakemake.output[0]),
+            jobs.runner_for(
+                Path(snakemake.output[0]), snakemake.threads, snakemake.config.get("scheduler")
+            ),
+        )

@@ -46,7 +46,7 @@ def gather_evidence(predictor: StepPredictor, bins: Bins) -> Arrays:
 
 def mark_readings(predictor: StepPredictor, unseen: Observations) -> Marked:
     """Score values that the fit has not seen, each as a new reading of its own kind."""
-    found, known = predictor.gaussian(unseen.sites, latent=False), unseen.error_variance
+    found, known = predictor.readings(unseen.sites), unseen.error_variance
     if unseen.error_covariance is not None:
         known = known + unseen.error_covariance.diagonal()
     sd = np.sqrt(found.sd**2 + known)

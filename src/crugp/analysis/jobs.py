@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from crugp.analysis import annual, archive, stages, tables
@@ -60,6 +61,15 @@ def prepare(settings: Analysis, output: Path, whole: Analysis | None = None) -> 
     write_netcdf(output, in_blocks(observations, like=largest))
 
 
+def write_size(observations: Path, output: Path) -> None:
+    """Note the most values in a field, by which later jobs ask for threads."""
+    with open_result(observations) as data, atomic(output) as scratch:
+        fields = (
+            field for block in in_blocks(data[["observed"]]) for field in block["observed"].values
+        )
+        scratch.write_text(str(max(np.isfinite(field).sum() for field in fields)), encoding="ascii")
+
+
 def learn(settings: Analysis, output: Path, runner: Runner) -> None:
     with runner:
         covariance = learn_covariance(settings, runner)
@@ -76,19 +86,17 @@ def fit(settings: Analysis, method: str, observations: Path, output: Path, runne
 def sample(
     settings: Analysis,
     method: str,
-    number: int,
     observations: Path,
     fits: Path,
     output: Path,
     runner: Runner,
 ) -> None:
-    """Write one chain of every step."""
+    """Write the chains of every step."""
     with _open_observations(observations, settings) as data, runner:
         setup = _set_up(observations.parent, data, settings, method)
         fitted = _load(fits, _stamp(setup.kriging, "fit"))
-        found = sample_steps(setup, fitted, range(number, number + 1), runner)
-        items = ((str(index), draws) for index, draws in found)
-        _save(output, items, _stamp(setup, "sample", chain=number))
+        items = ((str(index), chains) for index, chains in sample_steps(setup, fitted, runner))
+        _save(output, items, _stamp(setup, "sample"))
 
 
 def predict(
@@ -96,7 +104,7 @@ def predict(
     method: str,
     observations: Path,
     fits: Path,
-    chains: Sequence[Path],
+    chains: Path | None,
     output: Path,
     summary: Path,
     runner: Runner,
@@ -114,7 +122,7 @@ def collect(
     method: str,
     observations: Path,
     fits: Path,
-    chains: Sequence[Path],
+    chains: Path | None,
     output: Path,
 ) -> None:
     with _open_observations(observations, settings) as data, atomic(output) as scratch:
@@ -136,7 +144,7 @@ def average_years(
     with _open_observations(folder / "observations.nc", settings) as data, runner:
         setup, found = _set_up(folder, data, settings, method), None
         if len(complete_years(data)):
-            found = estimate_persistence(_reconstruction(setup, fits, ()), runner)
+            found = estimate_persistence(_reconstruction(setup, fits, None), runner)
             annual.write_annual_maps(folder, folder / f"{method}.nc", setup, found)
         _save(output, [(_ITEM, found)], _stamp(setup, "predict"))
 
@@ -199,9 +207,9 @@ def _set_up(folder: Path, data: xr.Dataset, settings: Analysis, method: str) -> 
         return stages.set_up(data, settings, method, covariance)
 
 
-def _stamp(setup: Setup, stage: str, **more: int) -> str:
+def _stamp(setup: Setup, stage: str) -> str:
     checksum = setup.observations.attrs["source_sha256"]
-    return stamp(setup.settings, stage, method=setup.method, source_sha256=checksum, **more)
+    return stamp(setup.settings, stage, method=setup.method, source_sha256=checksum)
 
 
 def _save(path: Path, items: Iterable[tuple[str, Any]], made_with: str) -> None:
@@ -213,8 +221,9 @@ def _load(path: Path, wanted: str) -> Any:
     return archive.load(path, _ITEM)
 
 
-def _reconstruction(setup: Setup, fits: Path, chains: Sequence[Path]) -> Reconstruction:
+def _reconstruction(setup: Setup, fits: Path, chains: Path | None) -> Reconstruction:
     fitted = _load(fits, _stamp(setup.kriging, "fit"))
-    for number, path in enumerate(chains):
-        check_stamp(path, archive.load(path, STAMP), _stamp(setup, "sample", chain=number))
-    return Reconstruction(setup, fitted, lambda k: [archive.load(path, str(k)) for path in chains])
+    if not chains:
+        return Reconstruction(setup, fitted)
+    check_stamp(chains, archive.load(chains, STAMP), _stamp(setup, "sample"))
+    return Reconstruction(setup, fitted, lambda index: archive.load(chains, str(index)))

@@ -16,6 +16,7 @@ from crugp.analysis import NUMERICAL_CODE, archive
 from crugp.analysis.workers import Workers
 from crugp.files import code_hash
 from crugp.inference.linalg import keep_freed_memory
+from crugp.inference.threaded import using_threads
 from crugp.sharing import digest_of
 
 Arrays = dict[str, np.ndarray]
@@ -29,7 +30,7 @@ class Runner:
     Attributes
     ----------
     cores
-        Local worker processes.
+        Local worker processes, or the threads of a task that is alone.
     scheduler
         The address of a dask.distributed scheduler to use instead.
     checkpoints
@@ -63,8 +64,9 @@ class Runner:
     ) -> Iterator[Result]:
         """Yield `function(*task)` for each of `count` tasks, with only a few in flight."""
         if count == 1:
-            with threadpool_limits(1):
-                yield function(*next(iter(tasks)))
+            with threadpool_limits(1), using_threads(self.cores):
+                result = function(*next(iter(tasks)))
+            yield result
             return
         waiting: deque[Callable[[], Result]] = deque()
         for task in tasks:

@@ -2,20 +2,34 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from crugp.analysis.fit_stage import StepFit, fitted_steps
+from crugp.analysis.fit_stage import StepFit, batches, fitted_steps
 from crugp.analysis.runner import Runner
 from crugp.analysis.setup import Setup
-from crugp.inference.hmc.posterior import Chain, check_samplable
+from crugp.analysis.steps import Step
+from crugp.config.analysis import Analysis
+from crugp.inference.hmc.diagnostics import DIVERGED, diagnose
+from crugp.inference.hmc.posterior import (
+    DRAWS,
+    WARMUP,
+    Chain,
+    Pause,
+    Posterior,
+    check_samplable,
+    joined,
+)
 from crugp.inference.problem import Model, Observations
 from crugp.progress import progress
 
 log = logging.getLogger(__name__)
+
+# A map of more values mixes only a few hundred draws, so its chains stop once they converge.
+_LARGE, _BRIEF, _DRAWS_A_TURN, _MOST_TURNS = 400, (120, 200), 100, 7
 
 
 def sampled_model(setup: Setup, fits: list[StepFit], index: int) -> Model:
@@ -26,36 +40,66 @@ def sampled_model(setup: Setup, fits: list[StepFit], index: int) -> Model:
 
 
 def sample_steps(
-    setup: Setup, fits: list[StepFit], chains: range, runner: Runner
-) -> Iterator[tuple[int, Chain]]:
-    """Yield each fitted step's index with each of its `chains` in turn."""
-    fitted, settings = fitted_steps(fits), setup.settings
-    if 0 in chains:
-        _announce(setup, fits)
-    effort = settings.model_dump(include={"warmup", "draws", "target_accept"})
-    tasks = (
-        (
-            sampled_model(setup, fits, step.index),
-            step.data,
-            {
-                "estimate": fits[step.index].estimate,
-                "seed": (settings.seed, step.key, chain),
-                "label": f"{setup.method} chain {chain}",
-                **effort,
-            },
-        )
-        for step in setup.steps(fitted)
-        for chain in chains
-    )
-    total = len(fitted) * len(chains)
+    setup: Setup, fits: list[StepFit], runner: Runner
+) -> Iterator[tuple[int, list[Chain]]]:
+    """Yield each fitted step's index with its chains."""
+    fitted, count = fitted_steps(fits), setup.settings.chains
+    _announce(setup, fits)
+    tasks = (task for step in setup.steps(fitted) for task in _tasks(setup, fits, step))
+    total = len(fitted) * count
     results = progress(runner.map(_sample, tasks, total), f"sample {setup.method}", total)
-    yield from zip(np.repeat(fitted, len(chains)).tolist(), results, strict=True)
+    for step, runs in zip(setup.steps(fitted), batches(results, count), strict=True):
+        chains = [chain for chain, _ in runs]
+        for turn in range(1, _MOST_TURNS if _is_auto(setup.settings, step) else 1):
+            model = sampled_model(setup, fits, step.index)
+            found = diagnose(Posterior(model, step.data, chains))
+            if not any(DIVERGED not in problem for problem in found.problems):
+                break
+            log.info("%s: %s, so the chains go on", setup.method, found.problems[0])
+            more = _tasks(setup, fits, step, turn, [pause for _, pause in runs])
+            runs = list(runner.map(_sample, more, count))
+            chains = [joined(chain, run[0]) for chain, run in zip(chains, runs, strict=True)]
+        yield step.index, chains
 
 
-def _sample(model: Model, data: Observations, options: dict[str, Any]) -> Chain:
-    from crugp.inference.hmc.sampler import sample_chain
+def _is_auto(settings: Analysis, step: Step) -> bool:
+    return settings.draws == "auto" or (settings.draws is None and len(step.data) > _LARGE)
 
-    return sample_chain(model, data, **options)
+
+def _effort(settings: Analysis, step: Step) -> tuple[int, int]:
+    """The warm-up and the draws of a chain, at first."""
+    warmup, draws = _BRIEF if _is_auto(settings, step) else (WARMUP, DRAWS)
+    return settings.warmup or warmup, settings.draws if isinstance(settings.draws, int) else draws
+
+
+def _tasks(
+    setup: Setup,
+    fits: list[StepFit],
+    step: Step,
+    turn: int = 0,
+    pauses: Sequence[Pause | None] = (),
+) -> Iterator[tuple[Model, Observations, dict[str, Any]]]:
+    settings, model = setup.settings, sampled_model(setup, fits, step.index)
+    warmup, draws = _effort(settings, step)
+    for chain in range(settings.chains):
+        options = {
+            "seed": (settings.seed, step.key, chain) + (turn,) * bool(turn),
+            "warmup": warmup,
+            "draws": _DRAWS_A_TURN if turn else draws,
+            "estimate": fits[step.index].estimate,
+            "target_accept": settings.target_accept,
+            "label": f"{setup.method} chain {chain}",
+            "resume": pauses[chain] if pauses else None,
+        }
+        yield model, step.data, options
+
+
+def _sample(
+    model: Model, data: Observations, options: dict[str, Any]
+) -> tuple[Chain, Pause | None]:
+    from crugp.inference.hmc.sampler import run_chain
+
+    return run_chain(model, data, **options)
 
 
 def _announce(setup: Setup, fits: list[StepFit]) -> None:
@@ -80,8 +124,9 @@ def _announce(setup: Setup, fits: list[StepFit]) -> None:
         likelihood(*state)
         # NUTS takes about d^¼ times as many steps in d dimensions, in powers of two.
         leaps = 2 ** np.ceil(np.log2(3 * (2 * likelihood.stations.moving.size + 3) ** 0.25)) - 1
+        leaps *= sum(_effort(settings, step))
         seconds.append((time.perf_counter() - start) * leaps)
-    minutes = np.mean(seconds) * len(fitted) * (settings.warmup + settings.draws) / 60
+    minutes = np.mean(seconds) * len(fitted) / 60
     log.info(
         "%s: sampling %d field(s), solver: %s, will take about %s a chain on one core",
         *(setup.method, len(fitted), " and ".join(sorted(solvers))),

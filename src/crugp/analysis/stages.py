@@ -7,8 +7,6 @@ prepare → learn_covariance → set_up → fit_steps → sample_steps → Recon
 """
 
 import logging
-from collections import defaultdict
-from collections.abc import Callable
 
 import xarray as xr
 
@@ -22,7 +20,6 @@ from crugp.analysis.sample_stage import sample_steps
 from crugp.analysis.setup import Setup, check_transformable
 from crugp.config.analysis import Analysis
 from crugp.data.targets import targets_of
-from crugp.inference.hmc.posterior import Chain
 
 
 def check_targets(settings: Analysis, observations: xr.Dataset) -> None:
@@ -50,8 +47,6 @@ def set_up(
 def reconstruct(setup: Setup, runner: Runner) -> Reconstruction:
     """Fit, and sample if need be, in one go."""
     fits = fit_steps(setup, runner)
-    chains: dict[int, list[Callable[[], Chain]]] = defaultdict(list)
-    if setup.is_sampled:
-        for index, chain in sample_steps(setup, fits, range(setup.settings.chains), runner):
-            chains[index].append(runner.set_aside(chain))
-    return Reconstruction(setup, fits, lambda index: [fetch() for fetch in chains[index]])
+    sampled = sample_steps(setup, fits, runner) if setup.is_sampled else ()
+    chains = {index: runner.set_aside(found) for index, found in sampled}
+    return Reconstruction(setup, fits, lambda index: chains[index]() if chains else ())

@@ -28,7 +28,7 @@ from crugp.inference.validation import Errors
 from crugp.model.geometry import Array
 from crugp.model.sites import Sites
 
-_DRAWS_FOR_SUMMARIES = 200
+_DRAWS_FOR_SUMMARIES, _DRAWS_FOR_SCORES = 200, 500
 _MEMBERS_FOR_AREAS = 2000
 
 
@@ -90,8 +90,14 @@ class StepPredictor:
             }
         return {name: np.array(value) for name, value in facts.items()}
 
-    def gaussian(self, targets: Sites, *, latent: bool) -> Prediction:
-        """The prediction before any transform is undone."""
+    def readings(self, targets: Sites) -> Prediction:
+        """Of new readings, to score them, before any transform is undone."""
+        if not self.chains:
+            return self._gaussian(targets, latent=False)
+        places, level = self.step.data.sites.targets(targets), self.settings.level
+        return self._posterior.mixed(places, level, latent=False, most=_DRAWS_FOR_SCORES)
+
+    def _gaussian(self, targets: Sites, *, latent: bool) -> Prediction:
         settings = self.settings
         if self.chains:
             return self._posterior.predict(targets, settings.level, latent=latent)
@@ -101,7 +107,7 @@ class StepPredictor:
 
     def predict(self, targets: Sites) -> Prediction:
         latent = self.settings.predict == "latent"
-        found = self.gaussian(targets, latent=latent)
+        found = self._gaussian(targets, latent=latent)
         if not self.transform:
             return found
         return self.transform.prediction(found, self._unresolved(targets, latent=latent))

@@ -19,6 +19,7 @@ def _method_names(value: Any) -> Any:
     return list(dict.fromkeys(str(name).lower() for name in split_list(value)))
 
 
+_Draws = Annotated[int, Field(ge=8, le=10**6)]
 _Methods = Annotated[tuple[Method, ...], BeforeValidator(_method_names), Field(min_length=1)]
 
 
@@ -28,12 +29,17 @@ class Analysis(ModelSettings):
         description="Any of `kile`, `kale`, `hmc` and `hmc0` (HMC without location error). "
         f"Default: all four, or the first two for more than {_SHORT_SERIES} fields.",
     )
-    chains: Annotated[int, Stage.PREDICT] = Field(4, ge=1, le=256, description="HMC chains.")
-    warmup: Annotated[int, Stage.SAMPLE] = Field(
-        300, ge=4, le=10**6, description="Draws that tune each chain."
+    chains: Annotated[int, Stage.SAMPLE] = Field(4, ge=1, le=256, description="HMC chains.")
+    warmup: Annotated[int | None, Stage.SAMPLE] = Field(
+        None,
+        ge=4,
+        le=10**6,
+        description="Draws that tune each chain. Default: 300, or 120 if `draws` is `auto`.",
     )
-    draws: Annotated[int, Stage.SAMPLE] = Field(
-        700, ge=8, le=10**6, description="Draws kept from each chain."
+    draws: Annotated[_Draws | Literal["auto"] | None, Stage.SAMPLE] = Field(
+        None,
+        description="Draws kept from each chain. `auto` takes 200, and goes on until the chains "
+        "converge, up to 800. Default: 700, or `auto` above 400 values.",
     )
     target_accept: Annotated[float, Stage.SAMPLE] = Field(
         0.85, ge=0.5, lt=1, description="HMC's acceptance rate. Raise it if draws diverge."
@@ -84,7 +90,7 @@ class Analysis(ModelSettings):
 
     def for_hindcast(self) -> "Analysis":
         """Without the keys that cannot change a hindcast, so that changing them reruns none."""
-        unused = (STAGE_KEYS["predict"] - STAGE_KEYS["sample"] - {"chains", "level"}) | {"holdout"}
+        unused = (STAGE_KEYS["predict"] - STAGE_KEYS["sample"] - {"level"}) | {"holdout"}
         changes = {key: Analysis.model_fields[key].default for key in unused}
         tested = self.hindcast[0] if self.hindcast else None
         runs_all = tested and self.methods_for(tested) == self.chosen_methods

@@ -30,7 +30,7 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 def _explain(model: type[BaseModel], problem: Any) -> str:
     # Pydantic also lists the branches of unions and the positions in lists.
-    path = [part for part in problem["loc"] if isinstance(part, str) and "[" not in part]
+    path = [part for part in problem["loc"] if isinstance(part, str) and not _is_branch(part)]
     where = ".".join(path)
     if problem["type"] == "extra_forbidden":
         return f"unknown key {where}. {nearest(path[-1], _keys_at(model, path[:-1]))}"
@@ -38,6 +38,10 @@ def _explain(model: type[BaseModel], problem: Any) -> str:
     if problem["type"] == "value_error" and isinstance(problem["input"], dict):
         return f"{where}: {message}." if where else f"{message}."
     return f"{where} cannot be {problem['input']!r}: {message}."
+
+
+def _is_branch(part: str) -> bool:
+    return "[" in part or part.startswith("constrained-")
 
 
 def _keys_at(model: type[BaseModel], path: list[str]) -> Iterable[str]:

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from crugp.caching import cached_property
 from crugp.covariance.pairs import Ends, Pairs
 from crugp.covariance.parameters import Values
 from crugp.model import cubature

@@ -1,13 +1,13 @@
 """What is learned from a record, as arrays, and its value at any place."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
+from crugp.caching import cached_property
 from crugp.model.correlation import CorrelationMatrix
 from crugp.model.geometry import EARTH_RADIUS, Array, Index, Sphere
 from crugp.model.kernels import Exponential, Kernel, Matern32

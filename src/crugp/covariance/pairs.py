@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
+from crugp.caching import cached_property
 from crugp.model import correlation
 from crugp.model.geometry import Array, Index
 from crugp.model.kernels import Kernel

@@ -1,11 +1,11 @@
 """The exact solver: one Cholesky factor of the whole covariance matrix."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from crugp.caching import cached_property
 from crugp.covariance.pairs import Matrix
 from crugp.covariance.parameters import Named
 from crugp.covariance.total import Slope
@@ -19,6 +19,8 @@ _ENTRIES_AT_ONCE = 2**21
 
 class DenseLikelihood:
     """The (pseudo-)likelihood, with the trend at its best or, if `restricted`, integrated out."""
+
+    rough_score = None  # No part of it is quicker.
 
     def __init__(self, model: Model, data: Observations, restricted: bool = False) -> None:
         self.columns, self.restricted = model.columns(data), restricted
@@ -111,12 +113,17 @@ class DenseFactor:
     def precision_block(self, rows: Index) -> Array:
         return self._precision[np.ix_(rows, rows)]
 
-    def neighbourhoods(self, targets: Sites) -> Iterator[tuple[Index, Index, "DenseFactor"]]:
-        """Groups of targets, the observations that predict them, and the factor of those."""
-        size = len(self.matrix)
-        step = max(_ENTRIES_AT_ONCE // size, 256)
+    def tiles(self, targets: Sites) -> Iterator[Index]:
+        """Groups of the targets, which can be predicted apart."""
+        step = max(_ENTRIES_AT_ONCE // len(self.matrix), 256)
         for start in range(0, len(targets), step):
-            yield np.arange(start, min(start + step, len(targets))), np.arange(size), self
+            yield np.arange(start, min(start + step, len(targets)))
+
+    def neighbourhoods(
+        self, targets: Sites, tile: Index
+    ) -> Iterator[tuple[Index, Index, "DenseFactor"]]:
+        """Parts of a tile, the observations that predict each, and the factor of those."""
+        yield tile, np.arange(len(self.matrix)), self
 
     @cached_property
     def _precision(self) -> Array:

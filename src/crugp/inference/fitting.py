@@ -84,10 +84,13 @@ def fit_parameters(
     likelihood = _likelihoods(model, steps, restricted)
     size = sum(len(data) - restricted * model.trend(data.sites).shape[1] for data in steps)
 
-    def score(x: Array) -> Score:
-        bar.update()
-        parts = (likelihood(k).score(_natural(x, model)) for k in range(len(steps)))
-        return Score(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    def search_of(scores: Callable[[Named], Iterable[Score]]) -> Search:
+        def score(x: Array) -> Score:
+            bar.update()
+            parts = scores(_natural(x, model))
+            return Score(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+        return Search(score, low, high, model, is_round=size >= _SEVERAL_STARTS_BELOW)
 
     def start(guesses: list[Values]) -> Point:
         named = (model.covariance.named({**guess, **model.fixed}) for guess in guesses)
@@ -95,10 +98,14 @@ def fit_parameters(
 
     scales = ranges.scales_of(model, steps)
     low, high = (_searched(ends, model) for ends in ranges.search_bounds(model, scales).T)
-    search = Search(score, low, high, model)
+    search = whole = search_of(lambda at: (likelihood(k).score(at) for k in range(len(steps))))
+    if len(steps) == 1 and (rough := likelihood(0).rough_score):
+        search = search_of(lambda at: [rough(at)])
     starts = model.covariance.guesses(scales)[: None if size < _SEVERAL_STARTS_BELOW else 1]
     with progress(None, "likelihoods") as bar:
         best = search.finish(_best(search.climb(start(guesses)) for guesses in chain(*starts)))
+        if search is not whole:
+            best = whole.finish(whole.climb(whole.at(best.x)))
     if not np.isfinite(best.score.value):
         raise InputError("The covariance is singular at every value tried. Allow a larger nugget.")
 

@@ -17,7 +17,9 @@ from crugp.model.sites import Sites
 
 _ALL_UP_TO, _DRAWS_WITH_ALL = 64, 1024
 _HEAVIEST, _DRAWS = 16, 128
-_VALUES_IN_CACHE = 2**15
+_VALUES_IN_CACHE = 2**17
+# Single precision serves while variances and displacements are above this share of their scales.
+_ROUNDING_SHOWS = 1e-3
 
 
 def exact_half_width(patch: Patch, nugget: Array, level: float, seed: int) -> Array:
@@ -29,7 +31,7 @@ def exact_half_width(patch: Patch, nugget: Array, level: float, seed: int) -> Ar
         used = np.sort(np.argpartition(-np.abs(weights), _HEAVIEST)[:, :_HEAVIEST])
         (weights, usual), draws = _krige_from(patch, used), _DRAWS
     moved = patch.sites.draw(np.random.default_rng(seed), draws)
-    change = _variance_changes(patch, used, weights, moved)
+    change = _variance_changes(patch, used, weights, moved, (usual + nugget) / patch.prior)
     ratio = np.maximum(1 + change / np.maximum(usual, 1e-12 * patch.prior), 1e-3)
     variances = ratio * (patch.variance / ratio.mean(0)) + nugget
     return mixture_quantile(0.0, np.sqrt(variances), np.full(draws, 1 / draws), (1 + level) / 2)
@@ -43,12 +45,21 @@ def _krige_from(patch: Patch, used: Index) -> tuple[Array, Array]:
     return weights, patch.prior - (weights * cross).sum(1)
 
 
-def _variance_changes(patch: Patch, used: Index, weights: Array, moved: Array) -> Array:
+def _variance_changes(
+    patch: Patch, used: Index, weights: Array, moved: Array, unexplained: Array
+) -> Array:
     """V(u) less its mean over the draws, shaped (draw, target)."""
     (size, draws, _), targets = moved.shape, len(used)
-    sites, kriging = patch.sites, patch.kriging
-    moved = np.ascontiguousarray(moved.transpose(2, 0, 1))
-    places = cubature.site_nodes(patch.targets).swapaxes(0, 1)[..., None, None]
+    sites, kriging, middle = patch.sites, patch.kriging, patch.targets.embedded.mean(0)
+    moved, places = (
+        moved - middle,
+        cubature.site_nodes(patch.targets).swapaxes(0, 1) - middle[:, None],
+    )
+    reach = np.abs(moved[np.unique(used), 0]).max()
+    is_coarse = min(unexplained.min(), np.ptp(moved[:, :2], axis=1).max() / reach) > _ROUNDING_SHOWS
+    kind = np.float32 if is_coarse else float
+    moved = np.ascontiguousarray(moved.transpose(2, 0, 1), kind)
+    places, weights = places.astype(kind)[..., None, None], weights.astype(kind)
 
     def covariance(i: Index, other: Sites, j: Index, second: Array) -> Array:
         ends = Ends(sites, i[..., None], other, j[..., None])
@@ -58,10 +69,14 @@ def _variance_changes(patch: Patch, used: Index, weights: Array, moved: Array) -
     # Targets share most pairs of observations, so each pair is evaluated once.
     left, right = np.triu_indices(used.shape[1], 1)
     keys = used[:, left] * size + used[:, right]
-    pairs, column = np.unique(keys, return_inverse=True)
+    is_wanted = np.zeros(size * size, bool)
+    is_wanted[keys] = True
+    pairs, numbers = np.flatnonzero(is_wanted), np.empty(size * size, np.int32)
+    numbers[pairs] = np.arange(len(pairs))
+    column = numbers.take(keys)
     starts = np.arange(targets + 1) * len(left)
     products = (weights[:, left] * weights[:, right]).ravel()
-    among = np.empty((len(pairs), draws))
+    among = np.empty((len(pairs), draws), kind)
     step = max(_VALUES_IN_CACHE // draws, 1)
     for start in range(0, len(pairs), step):
         i, j = np.divmod(pairs[start : start + step], size)
@@ -72,5 +87,5 @@ def _variance_changes(patch: Patch, used: Index, weights: Array, moved: Array) -
         part = np.arange(start, min(start + step, targets))
         for node in places:
             to_target = covariance(used[part], patch.targets, part[:, None], node[:, part])
-            half[part] -= np.einsum("tq,tqd->td", weights[part], to_target) / len(places)
-    return 2 * (half - half.mean(1, keepdims=True)).T
+            half[part] -= (weights[part, None] @ to_target)[:, 0] / len(places)
+    return 2 * (half - half.mean(1, float, keepdims=True)).T

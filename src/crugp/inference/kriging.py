@@ -1,6 +1,7 @@
 """KALE: the best linear prediction under location error. With exact sites it is KILE."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 from crugp.inference.intervals import exact_half_width
 from crugp.inference.mixtures import Prediction, normal_half_width
 from crugp.inference.patch import Patch, Solved
-from crugp.model.geometry import Array
+from crugp.inference.threaded import in_threads
+from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 from crugp.progress import progress
 
@@ -64,17 +66,22 @@ class Kriging(Solved):
             The `estimate`, `sd`, `lower`, `upper` and `constraint` at each target.
         """
         places = self.data.sites.targets(targets)
-        estimate, sd, half, prior = np.empty((4, len(places)))
+
+        def summarise(patch: Patch) -> Array:
+            nugget = patch.nugget * (not latent)
+            sd = np.sqrt(patch.variance + nugget)
+            if intervals == "exact" and not patch.sites.is_exact:
+                half = exact_half_width(patch, nugget, level, seed)
+            else:
+                half = normal_half_width(sd, level)
+            return np.array([patch.estimate, sd, half, patch.prior + nugget])
+
+        found = np.empty((4, len(places)))
         with progress(None, "predict", len(places)) as bar:
-            for patch in self.patches(places):
-                where, nugget = patch.where, patch.nugget * (not latent)
-                estimate[where], sd[where] = patch.estimate, np.sqrt(patch.variance + nugget)
-                prior[where] = patch.prior + nugget
-                if intervals == "exact" and not patch.sites.is_exact:
-                    half[where] = exact_half_width(patch, nugget, level, seed)
-                else:
-                    half[where] = normal_half_width(sd[where], level)
+            for where, summary in self._each_patch(summarise, places):
+                found[:, where] = summary
                 bar.update(len(where))
+        estimate, sd, half, prior = found
         constraint = np.maximum(1 - sd**2 / prior, 0)
         return Prediction(estimate, sd, estimate - half, estimate + half, constraint)
 
@@ -87,6 +94,18 @@ class Kriging(Solved):
 
     def patches(self, targets: Sites) -> Iterator[Patch]:
         """Groups of the `targets`, each with the observations that predict it."""
-        for where, rows, local in self.factor.neighbourhoods(targets):
+        for tile in self.factor.tiles(targets):
+            yield from self._patches_in(targets, tile)
+
+    def _patches_in(self, targets: Sites, tile: Index) -> Iterator[Patch]:
+        for where, rows, local in self.factor.neighbourhoods(targets, tile):
             is_all = local is self.factor and len(where) == len(targets)
             yield Patch(self, targets if is_all else targets[where], where, rows, local)
+
+    def _each_patch(
+        self, function: Callable[[Patch], Array], targets: Sites
+    ) -> Iterator[tuple[Index, Array]]:
+        def in_tile(tile: Index) -> list[tuple[Index, Array]]:
+            return [(patch.where, function(patch)) for patch in self._patches_in(targets, tile)]
+
+        return chain.from_iterable(in_threads(in_tile, self.factor.tiles(targets)))

@@ -40,7 +40,7 @@ def inverse_factor(matrix: Array) -> Array:
     keep_freed_memory()
     matrix = matrix if matrix.flags.f_contiguous else matrix.T
     half = len(matrix) // 16 * 8
-    top = inverse_factor(matrix[:half, :half].copy("F")) if half >= 32 else None
+    top = inverse_factor(matrix[:half, :half].copy("F")) if half >= 48 else None
     if top is None or np.vdot(top.T, top.T) * matrix[0, 0] > _WELL_CONDITIONED:
         return lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0]
     corner = blas.dtrmm(1.0, top, matrix[half:, :half], side=True, lower=True, trans_a=True)

@@ -26,13 +26,18 @@ class Point(NamedTuple):
 
 
 class Search:
-    """A search over a model's free parameters, some as logarithms, between `low` and `high`."""
+    """A search over a model's free parameters, some as logarithms, between `low` and `high`.
 
-    def __init__(self, score: Callable[[Array], Score], low: Array, high: Array, model: Model):
+    Earlier gradients are used only if the likelihood `is_round`: near quadratic about its top.
+    """
+
+    def __init__(
+        self, score: Callable[[Array], Score], low: Array, high: Array, model: Model, is_round: bool
+    ) -> None:
         self.score, self.low, self.high, self.free = score, low, high, model.free
         self.longest = np.array([p.longest_step for p in model.covariance.parameters])
         self.damping = np.diag(_DAMPING / np.where(model.covariance.is_log, 1, self.longest**2))
-        self.latest: deque[Point] = deque(maxlen=4)
+        self.latest: deque[Point] = deque(maxlen=4 * is_round)
 
     def at(self, x: Array) -> Point:
         x = np.where(self.free, np.clip(x, self.low, self.high), x)
@@ -70,7 +75,7 @@ class Search:
         return point
 
     def _close_in(self, point: Point) -> Point:
-        for _ in range(6):
+        for _ in range(6 if self.latest else 0):
             if self._scoring_step(point)[1] < 10 * _DONE:
                 break
             trial = self.at(point.x + self._scoring_step(self._corrected(point))[0])

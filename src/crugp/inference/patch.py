@@ -1,10 +1,10 @@
 """Kriging of some targets from the observations near them, or from all."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from crugp.caching import cached_property
 from crugp.covariance.parameters import Named
 from crugp.inference import linalg
 from crugp.inference.dense import DenseFactor

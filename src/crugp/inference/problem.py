@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crugp.caching import cached_property
 from crugp.covariance.terms import Part
 from crugp.covariance.total import Covariance
 from crugp.errors import InputError
@@ -201,7 +201,9 @@ class Trend(NamedTuple):
 
     @classmethod
     def from_gram(cls, gram: Array) -> Self:
-        covariance = np.linalg.inv(gram[1:, 1:])
+        # One column is usual, and HMC is here too often for LAPACK's overhead.
+        is_one = len(gram) == 2 and gram[1, 1] > 0
+        covariance = 1 / gram[1:, 1:] if is_one else np.linalg.inv(gram[1:, 1:])
         residual = np.concatenate([[1.0], -covariance @ gram[1:, 0]])
         return cls(residual, covariance, float(residual @ gram @ residual))
 
@@ -210,9 +212,12 @@ class Trend(NamedTuple):
 
         If `restricted`, the coefficients are integrated out; otherwise they are at their best.
         """
-        value, mixing = -self.misfit / 2, np.outer(self.residual, self.residual)
+        value, mixing = -self.misfit / 2, self.residual * self.residual[:, None]
         if restricted and self.covariance.size:
-            value += np.linalg.slogdet(self.covariance)[1] / 2
+            square = self.covariance
+            value += (
+                np.log(square[0, 0]) if square.size == 1 else np.linalg.slogdet(square)[1]
+            ) / 2
             mixing[1:, 1:] += self.covariance
         return value, mixing
 

@@ -96,7 +96,7 @@ def _by_values(history: History, weights: Array, values: Values) -> tuple[Array,
         rows = np.flatnonzero(np.isfinite(history.values[steps[0]]))
         noise = history.station_share[steps[0]], history.error_variance[steps[0]]
         inverse = inverse_factor(values.of_step(rows, *noise))
-        block = np.ix_(np.array(steps), rows)
+        block = np.ix_(steps, rows)
         solved[block] = history.values[block] @ inverse.T @ inverse
         precision = lower_precision(inverse).T.ravel()
         np.add.at(
@@ -123,12 +123,12 @@ def _by_gaps(history: History, weights: Array, values: Values) -> tuple[Array, A
     return solved, precision
 
 
-def _alike(*layers: Index) -> list[list[int]]:
+def _alike(*layers: Index) -> list[Index]:
     """Groups of the steps that are the same in every layer."""
     groups: dict[bytes, list[int]] = {}
     for step, row in enumerate(np.hstack(layers)):
         groups.setdefault(row.tobytes(), []).append(step)
-    return list(groups.values())
+    return [np.array(steps) for steps in groups.values()]
 
 
 class Anchoring(Shared):

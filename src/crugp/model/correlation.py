@@ -1,13 +1,14 @@
 """The correlation that location errors induce: the paper's k and k*, without τ² or a nugget."""
 
 from copy import copy
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from cachetools import LRUCache, cached
 from scipy.spatial.distance import cdist
 
+from crugp.caching import cached_property
 from crugp.model.distances import Rule, cubature_rules, distance_rules
 from crugp.model.geometry import Array, Index, Plane, norm
 from crugp.model.kernels import Kernel, SquaredExponential
@@ -34,8 +35,7 @@ class PairCorrelation:
     def __init__(self, kernel: Kernel, a: Sites, i: Index, b: Sites, j: Index) -> None:
         self.kernel, self.size = kernel, len(i)
         self.rules: list[Rule] | None = None
-        is_normal = isinstance(a.geometry, Plane) and a.law.is_normal and b.law.is_normal
-        if is_normal and isinstance(kernel, SquaredExponential):
+        if _has_closed_form(kernel, a, b):
             self.square = norm(a.points[i] - b.points[j]) ** 2
             self.variance = a.spread[i, 0] ** 2 + b.spread[j, 0] ** 2
             self.dimension = a.points.shape[1]
@@ -50,9 +50,7 @@ class PairCorrelation:
             return self._closed_form(beta)[0]
         value = np.empty(self.size)
         for where, nodes, weights in self.rules:
-            value[where] = np.einsum(
-                "jp,jp->p", self.kernel(np.asarray(nodes, float), beta), weights
-            )
+            value[where] = _averaged(self.kernel(np.asarray(nodes, float), beta), weights)
         return value
 
     def with_slope(self, beta: float) -> tuple[Array, Array]:
@@ -61,7 +59,7 @@ class PairCorrelation:
         value, slope = np.empty((2, self.size))
         for where, nodes, weights in self.rules:
             value[where], slope[where] = (
-                np.einsum("jp,jp->p", term, weights)
+                _averaged(term, weights)
                 for term in self.kernel.with_slope(np.asarray(nodes, float), beta)
             )
         return value, slope
@@ -101,6 +99,17 @@ class PairCorrelation:
         return value, -value * (self.dimension / 2 * (1 - keep) + exponent * keep)
 
 
+def _has_closed_form(kernel: Kernel, a: Sites, b: Sites) -> bool:
+    is_normal = isinstance(a.geometry, Plane) and a.law.is_normal and b.law.is_normal
+    return is_normal and isinstance(kernel, SquaredExponential)
+
+
+def _averaged(at_nodes: Array, weights: Array) -> Array:
+    if weights.shape[1] == 1:
+        return weights[:, 0].astype(at_nodes.dtype) @ at_nodes
+    return np.einsum("jp,jp->p", at_nodes, weights)
+
+
 class CorrelationMatrix:
     """Every pair of `a` and `b`, or of `a` with itself, as a function of β."""
 
@@ -115,6 +124,10 @@ class CorrelationMatrix:
             return self._with_diagonal(lattice.matrix(by_class, self.a.rows, self.b.rows), 1.0)
         if self._distances is not None:
             return self.kernel(self._distances, beta)
+        if self.own is None and not (
+            any(self._lattices) or _has_closed_form(self.kernel, self.a, self.b)
+        ):
+            return self._once(beta)
         pairs, index = self._classes
         return self._with_diagonal(pairs(beta).take(index), 1.0)
 
@@ -124,6 +137,15 @@ class CorrelationMatrix:
         pairs, index = self._classes
         value, slope = (term.take(index) for term in pairs.with_slope(beta))
         return self._with_diagonal(value, 1.0), self._with_diagonal(slope, 0.0)
+
+    def _once(self, beta: float) -> Array:
+        """A cross-covariance is wanted at one β, so each rule is used while it is in the cache."""
+        a, b, kernel = self.a, self.b, self.kernel
+        i, j = np.indices((len(a), len(b))).reshape(2, -1)
+        value = np.empty(len(i))
+        for where, nodes, weights in distance_rules(a, i, b, j, once=True):
+            value[where] = _averaged(kernel(kernel.from_arc(nodes, a.geometry), beta), weights)
+        return value.reshape(len(a), len(b))
 
     def _with_diagonal(self, matrix: Array, at_zero: float) -> Array:
         if self.own is not None:
@@ -146,12 +168,19 @@ class CorrelationMatrix:
         return self.kernel.from_chord(cdist(first, second), self.a.geometry)
 
     @cached_property
+    def _lattices(self) -> tuple[Lattice | None, Lattice | None]:
+        """That of the sites' parents, or else their own."""
+        pairs = len(self.a) * len(self.b)
+        shared = lattice_of(self.a, self.b, pairs)
+        return shared, None if shared else Lattice.of(self.a, self.b, most=pairs // 2)
+
+    @cached_property
     def _classes(self) -> tuple[PairCorrelation, Index]:
         """The distinct pairs, and where each entry of the matrix is among them."""
-        a, b = self.a, self.b
-        if lattice := lattice_of(a, b, pairs=len(a) * len(b)):
-            return _only_used(_shared_classes(self.kernel, lattice), lattice.index(a.rows, b.rows))
-        if lattice := Lattice.of(a, b, most=len(a) * len(b) // 2):
+        a, b, (shared, lattice) = self.a, self.b, self._lattices
+        if shared:
+            return _only_used(_shared_classes(self.kernel, shared), shared.index(a.rows, b.rows))
+        if lattice:
             return PairCorrelation(self.kernel, *lattice.pairs), lattice.index()
         if self.own is None:
             i, j = np.indices((len(a), len(b))).reshape(2, -1)

@@ -14,8 +14,8 @@ from crugp.model import cubature, quadrature
 from crugp.model.geometry import EARTH_RADIUS, Array, Index, Sphere, longitude_gap, norm
 from crugp.model.sites import Sites
 
-_PAIRS_IN_CACHE = 8192
-_ONE, _HALVES = np.ones((1, 1)), np.full((2, 1), 0.5)
+_PAIRS_IN_CACHE = 2**15
+_ZERO, _ONE, _HALVES = np.zeros(1), np.ones((1, 1)), np.full((2, 1), 0.5)
 
 
 class Rule(NamedTuple):
@@ -33,10 +33,13 @@ class Rule(NamedTuple):
         return Rule(where, self.nodes.astype(np.float32), weights.astype(np.float32))
 
 
-def distance_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
-    """Rules that together cover the pairs (a[i], b[j]), with independent errors at each end."""
+def distance_rules(a: Sites, i: Index, b: Sites, j: Index, *, once: bool = False) -> Iterator[Rule]:
+    """Rules that together cover the pairs (a[i], b[j]), with independent errors at each end.
+
+    Long rules that are to be used only `once` are not worth shortening.
+    """
     if a.positions is not None and b.positions is not None:
-        for part in _parts(len(i), 4 * _PAIRS_IN_CACHE):
+        for part in _parts(len(i), _PAIRS_IN_CACHE):
             ends = a.positions.take(i[part], 0), b.positions.take(j[part], 0)
             yield Rule(part, a.geometry.distance(*ends)[None], _ONE)
     elif not _have_own_rules(a, b):
@@ -46,7 +49,7 @@ def distance_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
             distances = a.geometry.distance(a[i[part]].shifted(), b[j[part]].shifted())
             yield Rule(part, *quadrature.gauss_rule(distances, np.ones(distances.shape[1])))
     elif isinstance(a.geometry, Sphere):
-        yield from _spherical_rules(a, i, b, j)
+        yield from _spherical_rules(a, i, b, j, once)
     else:
         for part in _parts(len(i), _PAIRS_IN_CACHE):
             distance = norm(a.points[i[part]] - b.points[j[part]])
@@ -92,8 +95,8 @@ def _rice_rules(start: int, law: _Rice, dimension: int, chosen: Index) -> Iterat
         offset = law.distance[near] / sd
         nodes, weights = quadrature.rice_rule(offset, dimension)
         if law.skews is not None:
-            weights = weights + quadrature.skew_weights(offset, law.skews[:, near] / sd**3)
-        yield Rule(start + near, nodes * sd, np.ascontiguousarray(weights))
+            weights += quadrature.skew_weights(offset, law.skews.take(near, 1) / (sd * sd * sd))
+        yield Rule(start + near, nodes * sd, weights.copy())
     if (far := np.flatnonzero(chosen & ~close)).size:
         nodes = quadrature.far_rule(law.distance[far], law.variance[far], dimension)
         yield Rule(start + far, nodes, _HALVES)
@@ -105,13 +108,13 @@ class _Ends(NamedTuple):
     x: Array
     y: Array
     z: Array
-    sin_lon: Array
-    cos_lon: Array
-    cos_lat: Array
-    east: Array
-    north: Array
-    skew: Array
-    reach: Array
+    sin_lon: Array = _ZERO
+    cos_lon: Array = _ZERO
+    cos_lat: Array = _ZERO
+    east: Array = _ZERO
+    north: Array = _ZERO
+    skew: Array = _ZERO
+    reach: Array = _ZERO
 
 
 def _ends(sites: Sites) -> Array:
@@ -122,17 +125,25 @@ def _ends(sites: Sites) -> Array:
     return np.vstack([up, np.sin(lon), np.cos(lon), np.cos(lat), *moments, reach])
 
 
-def _spherical_rules(a: Sites, i: Index, b: Sites, j: Index) -> Iterator[Rule]:
-    ends_a, ends_b = _ends(a), _ends(b)
+def _spherical_rules(a: Sites, i: Index, b: Sites, j: Index, once: bool) -> Iterator[Rule]:
+    # An exact end has no use for all but its place.
+    ends_a, ends_b = _ends(a), _ends(b)[: 3 if b.is_exact else None]
     irregular = []
     for part in _parts(len(i), _PAIRS_IN_CACHE):
         first, second = _Ends(*ends_a.take(i[part], 1)), _Ends(*ends_b.take(j[part], 1))
         law, opposite, unfit = _match_rice(first, second)
         irregular.append(part.start + np.flatnonzero(unfit))
         yield from _rice_rules(part.start, law, 2, ~unfit & ~opposite)
-        for rule in _rice_rules(part.start, law._replace(skews=None), 2, ~unfit & opposite):
-            yield rule._replace(nodes=np.pi * EARTH_RADIUS - rule.nodes)
-    if irregular and (where := np.concatenate(irregular)).size:
+        if opposite.any():
+            for rule in _rice_rules(part.start, law._replace(skews=None), 2, ~unfit & opposite):
+                yield rule._replace(nodes=np.pi * EARTH_RADIUS - rule.nodes)
+    if not (irregular and (where := np.concatenate(irregular)).size):
+        return
+    if once and b.is_exact:
+        ends = a.points, a.spread, i[where], b.embedded[j[where]]
+        for rows, distances, weights in quadrature.long_rules(a.law, *ends):
+            yield Rule(where[rows], distances.T, weights[:, None])
+    else:
         yield _fine_rules(where, a[i[where]], b[j[where]])
 
 
@@ -143,15 +154,16 @@ def _match_rice(first: _Ends, second: _Ends) -> tuple[_Rice, Index, Index]:
     chord = np.sqrt(sum((p - side * q) ** 2 for p, q in zip(first[:3], second[:3], strict=True)))
     angle = 2 * np.arcsin(chord / 2) + 1e-14
     sin = chord * np.sqrt(1 - chord * chord / 4) + 1e-14
-    total = first.east + first.north + second.east + second.north
+    total = first.east + first.north + (second.east + second.north)
     along, skews = np.zeros_like(cos), np.zeros((2, len(cos)))
-    for here, there in ((first, second), (second, first)):
+    for here, there in ((first, second), (second, first))[: 1 if second.east is _ZERO else 2]:
         eastward = np.minimum(((here.cos_lon * there.y - here.sin_lon * there.x) / sin) ** 2, 1)
         along += here.north + eastward * (here.east - here.north)
         if here.skew.any():
             away = here.z * (here.cos_lon * there.x + here.sin_lon * there.y)
             lean = here.skew / 2 * np.clip((away - here.cos_lat * there.z) / sin, -1, 1)
-            skews += lean * np.stack([eastward, 1 - 3 * eastward])
+            skews[0] += lean * eastward
+            skews[1] += lean * (1 - 3 * eastward)
     square = (EARTH_RADIUS * angle) ** 2
     unfit = square < np.maximum(first.reach, second.reach) ** 2 * total / 2
     # Great circles converge, so a sideways step adds less to a distance than on a plane.

@@ -1,10 +1,11 @@
 """On a grid, a pair's law depends only on its two rows and their gap in longitude."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
+from crugp.caching import cached_property
 from crugp.model.geometry import Array, Index, Sphere, longitude_gap
 from crugp.model.sites import Fingerprinted, Sites
 
@@ -33,7 +34,15 @@ class Lattice:
     def of(cls, a: Sites, b: Sites, most: int) -> Self | None:
         """The lattice, if the sites lie on one that has at most so many classes."""
         is_regular = isinstance(a.geometry, Sphere) and not (a.law.is_drawn or b.law.is_drawn)
-        return lattice if is_regular and (lattice := cls(a, b)).is_within(most) else None
+        if not is_regular:
+            return None
+        # Scattered sites show at a glance.
+        (lons, lats), (more_lons, more_lats) = (
+            [len(np.unique(c)) for c in s.points.T] for s in (a, b)
+        )
+        if lats * more_lats * max(lons, more_lons) / 2 > most:
+            return None
+        return lattice if (lattice := cls(a, b)).is_within(most) else None
 
     def is_within(self, most: int) -> bool:
         rows = len(self.first.rows) * len(self.second.rows)

@@ -1,13 +1,14 @@
 """Short Gauss rules for the law of a distance."""
 
 import math
+from collections.abc import Iterator
 from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import ive, ndtri
 
-from crugp.model.geometry import Array, Sphere
+from crugp.model.geometry import Array, Index, Sphere, norm
 from crugp.model.location_errors import ErrorLaw
 
 NODES = 6
@@ -19,6 +20,7 @@ _LATTICES = {2: (987, 610), 4: (2**14, 2949)}
 _STRETCH = 1.6
 # Rounding a cloud of nodes to half a metre costs nothing beside the lattice's own error.
 _CLOUD = np.float32
+_POINTS_AT_ONCE = 96
 
 Kind = tuple[float, ...]  # A latitude and a spread: all that matters of a site but its longitude.
 
@@ -46,7 +48,11 @@ def gauss_rule(distances: Array, weights: Array) -> tuple[Array, Array]:
 
 def rice_rule(offset: Array, dimension: int) -> tuple[Array, Array]:
     """A rule for the length of a standard normal vector whose mean has length `offset` < FAR."""
-    rule = _look_up(_rice_table(dimension), offset)
+    table, position = _rice_table(dimension), offset / _TABLE_STEP
+    row = position.astype(np.intp)
+    rule = np.diff(table).take(row, axis=1, mode="clip")
+    rule *= position - row
+    rule += table.take(row, axis=1, mode="clip")
     return rule[:NODES], rule[NODES:]
 
 
@@ -56,8 +62,11 @@ def skew_weights(offset: Array, skews: Array) -> Array:
     With p along the mean and q across it, `skews` are the Edgeworth coefficients of He₃(p) and
     of He₁(p) He₂(q).
     """
-    terms = _look_up(_skew_table(), offset)
-    return terms[:NODES] * skews[0] + terms[NODES:] * skews[1]
+    # The terms are so small that the nearest row serves.
+    terms = _skew_table().take((offset / _TABLE_STEP + 0.5).astype(np.intp), axis=1, mode="clip")
+    terms = terms.reshape(2, NODES, -1)
+    terms *= skews[:, None]
+    return terms[0] + terms[1]
 
 
 def far_rule(distance: Array, variance: Array, dimension: int) -> Array:
@@ -67,13 +76,6 @@ def far_rule(distance: Array, variance: Array, dimension: int) -> Array:
     mean = distance * (1 + excess * (1 + (3 - dimension) / 4 * ratio))
     sd = np.sqrt(variance * np.maximum(1 - excess, 0))
     return np.stack([mean - sd, mean + sd])
-
-
-def _look_up(table: Array, offset: Array) -> Array:
-    position = offset / _TABLE_STEP
-    row = position.astype(np.intp)
-    below = table.take(row, axis=1)
-    return below + (table.take(row + 1, axis=1) - below) * (position - row)
 
 
 def _lengths(dimension: int) -> tuple[Array, Array, Array]:
@@ -120,18 +122,36 @@ def rule_between(law: ErrorLaw, first: Kind, second: Kind, gap: float) -> Array:
 
 def rules_to_points(law: ErrorLaw, kinds: Array, points: Array) -> Array:
     """The same, a column each, from sites of these `kinds` at longitude zero to exact `points`."""
-    z, weights = _normal_nodes(2)
     kinds, kind = np.unique(kinds, axis=0, return_inverse=True)
-    places = np.column_stack([np.zeros(len(kinds)), kinds[:, 0]])
-    clouds = law.displace(places[:, None], kinds[:, None, 1:], z).transpose(2, 0, 1)
-    clouds, rules = clouds.astype(_CLOUD, "C"), []
-    embedded = Sphere().embed(points).T[:, :, None].astype(_CLOUD)
-    for start in range(0, len(points), 64):
-        part = slice(start, start + 64)
-        apart = clouds.take(kind.ravel()[part], axis=1) - embedded[:, part]
-        chords = np.sqrt(np.einsum("kpn,kpn->pn", apart, apart))
-        rules.append(np.vstack(gauss_rule(Sphere().arc(chords), weights)))
-    return np.hstack(rules)
+    places, rules = (
+        np.column_stack([0 * kinds[:, 0], kinds[:, 0]]),
+        np.empty((2 * NODES, len(points))),
+    )
+    ends = places, kinds[:, 1:], kind.ravel(), Sphere().embed(points)
+    for where, distances, weights in long_rules(law, *ends):
+        rules[:, where] = np.vstack(gauss_rule(distances, weights))
+    return rules
+
+
+def long_rules(
+    law: ErrorLaw, places: Array, spread: Array, site: Index, embedded: Array
+) -> Iterator[tuple[Index, Array, Array]]:
+    """Some rows, the distances from the `site` to the `embedded` point of each, and weights."""
+    (z, weights), order = _normal_nodes(2), np.argsort(site, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(site[order])) + 1):
+        cloud = law.displace(places[site[rows[0]]], spread[site[rows[0]]], z)
+        # About the cloud's middle, |a − b|² keeps its digits as |a|² + |b|² − 2 a·b.
+        points, cloud = embedded[rows] - cloud.mean(0), cloud - cloud.mean(0)
+        left = np.column_stack([-2 * points, norm(points) ** 2, np.ones(len(rows))]).astype(_CLOUD)
+        right = np.vstack([cloud.T, np.ones(len(z)), norm(cloud) ** 2]).astype(_CLOUD)
+        for start in range(0, len(rows), _POINTS_AT_ONCE):
+            squares = left[start : start + _POINTS_AT_ONCE] @ right
+            chords = np.sqrt(np.abs(squares, out=squares), out=squares)
+            yield (
+                rows[start : start + _POINTS_AT_ONCE],
+                Sphere().arc(chords),
+                weights / weights.sum(),
+            )
 
 
 @lru_cache(maxsize=256)

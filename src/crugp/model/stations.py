@@ -6,12 +6,12 @@ of the cell's mean, taken at four fixed points, which has KALE's covariance on a
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
+from crugp.caching import cached_property
 from crugp.model.geometry import Array, Index
 from crugp.model.location_errors import Sampled
 from crugp.model.sites import Group, Sites

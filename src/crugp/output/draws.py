@@ -25,11 +25,12 @@ def posterior_tree(
 ) -> xr.DataTree:
     """The draws of the parameters named in `units`, missing at the `steps` that are false.
 
+    They are missing too past the end of chains that are shorter than another step's.
     A single field has no time dimension, and also keeps its displacements.
     """
-    draws: dict[str, np.ndarray] = {}
-    for index in np.flatnonzero(steps):
-        chains = chains_at(int(index))
+    kept: dict[str, dict[int, np.ndarray]] = {}
+    for index in np.flatnonzero(steps).tolist():
+        chains = chains_at(index)
         found = {
             name: np.array([c.parameters[:, k] for c in chains]) for k, name in enumerate(units)
         }
@@ -38,13 +39,12 @@ def posterior_tree(
             for name, field in _STATISTICS.items()
         }
         for name, values in found.items():
-            if name not in draws:
-                blank = np.nan if values.dtype.kind == "f" else 0
-                draws[name] = np.full((*values.shape, len(steps)), blank, values.dtype)
-            draws[name][..., index] = values
+            kept.setdefault(name, {})[index] = values
+    draws = {name: _padded(by_step, len(steps)) for name, by_step in kept.items()}
     dims = ("chain", "draw", "time")
     coords: dict[str, Any] = {
-        dim: np.arange(n, dtype=np.int32) for dim, n in zip(dims[:2], values.shape, strict=True)
+        dim: np.arange(n, dtype=np.int32)
+        for dim, n in zip(dims[:2], draws["lp"].shape, strict=False)
     }
     posterior = xr.Dataset(
         {name: (dims, draws[name], {"units": unit}) for name, unit in units.items()}, coords
@@ -63,3 +63,14 @@ def posterior_tree(
             groups["posterior"]["displacement"] = ("chain", "draw", "station", "axis"), z, meaning
     groups["posterior"].attrs = attributes
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes)} | groups)
+
+
+def _padded(by_step: dict[int, np.ndarray], steps: int) -> np.ndarray:
+    """Shaped (chain, draw, time)."""
+    longest = max(by_step.values(), key=lambda values: values.shape[1])
+    padded = np.full(
+        (*longest.shape, steps), np.nan if longest.dtype.kind == "f" else 0, longest.dtype
+    )
+    for index, values in by_step.items():
+        padded[:, : values.shape[1], index] = values
+    return padded

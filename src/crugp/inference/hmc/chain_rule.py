@@ -1,10 +1,10 @@
 """The covariance's terms as HMC needs them: entries, and the chain rule back through them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from crugp.caching import cached_property
 from crugp.covariance.displaced import Gradients, Slopes
 from crugp.covariance.pairs import Ends, Listed
 from crugp.covariance.parameters import Values

@@ -12,7 +12,7 @@ RHAT_BELOW, ESS_AT_LEAST = 1.01, 400
 # The largest of hundreds passes 1.01 by chance, while chains in different modes go far past this.
 _DISPLACEMENT_RHAT_BELOW = 1.1
 _DIVERGENT_SHARE = 0.005
-_DIVERGED = "draws diverged"
+DIVERGED = "draws diverged"
 
 
 class Diagnostics(NamedTuple):
@@ -44,7 +44,7 @@ class Diagnostics(NamedTuple):
         str
             Empty if there are no `problems`.
         """
-        if any(problem.endswith(_DIVERGED) for problem in self.problems):
+        if any(problem.endswith(DIVERGED) for problem in self.problems):
             return (
                 "More draws do not cure divergences. Take smaller steps with `target_accept: "
                 "0.95`, or allow a larger nugget: a smooth kernel with none is all but singular."
@@ -86,7 +86,7 @@ def diagnose(posterior: Posterior) -> Diagnostics:
             f"a displacement's R-hat is {moved:.2f}, so chains may be in different modes"
         )
     if diverging.mean() > _DIVERGENT_SHARE:
-        problems.append(f"{diverging.sum()} of {len(diverging)} {_DIVERGED}")
+        problems.append(f"{diverging.sum()} of {len(diverging)} {DIVERGED}")
     if posterior.effective_weights < min(ESS_AT_LEAST, 0.99 * len(posterior.weights)):
         problems.append(f"the importance weights are worth {posterior.effective_weights:.0f} draws")
     return Diagnostics(rhat, ess, int(diverging.sum()), tuple(problems))

@@ -28,13 +28,18 @@ class ListedPairs:
         self.first, self.second = first.astype(np.uint32), second.astype(np.uint32)
 
     def chords(self, positions: Array, out: Array) -> None:
-        _listed_chords(positions, self.first, self.second, out)
+        _listed_chords(positions, _axes(positions), self.first, self.second, out)
 
     def gradient(self, positions: Array, radial: Array) -> Array:
-        return _listed_gradients(positions, self.first, self.second, radial)
+        return _listed_gradients(positions, _axes(positions), self.first, self.second, radial)
 
 
 Pairs = AllPairs | ListedPairs
+
+
+def _axes(positions: Array) -> tuple[int, ...]:
+    """A tuple's length is known to the compiler, which then unrolls a loop over it."""
+    return tuple(range(positions.shape[1]))
 
 
 def station_pairs(stations: Stations, pairs: Pairs) -> tuple[Pairs, csr_array | None]:
@@ -97,21 +102,26 @@ def _all_gradients(axes: Array, radial: Array) -> Array:
 
 
 @compiled
-def _listed_chords(positions: Array, first: Index, second: Index, out: Array) -> None:
+def _listed_chords(
+    positions: Array, axes: tuple[int, ...], first: Index, second: Index, out: Array
+) -> None:
+    flat, width = positions.ravel(), np.uint64(len(axes))
     for pair in range(len(first)):
-        square = 0.0
-        for axis in range(positions.shape[1]):
-            square += (positions[first[pair], axis] - positions[second[pair], axis]) ** 2
+        i, j, square = first[pair] * width, second[pair] * width, 0.0
+        for axis in range(width):
+            square += (flat[i + axis] - flat[j + axis]) ** 2
         out[pair] = np.sqrt(square)
 
 
 @compiled
-def _listed_gradients(positions: Array, first: Index, second: Index, radial: Array) -> Array:
-    gradients = np.zeros(positions.shape)
+def _listed_gradients(
+    positions: Array, axes: tuple[int, ...], first: Index, second: Index, radial: Array
+) -> Array:
+    flat, width, gradients = positions.ravel(), np.uint64(len(axes)), np.zeros(positions.size)
     for pair in range(len(first)):
-        i, j = first[pair], second[pair]
-        for axis in range(positions.shape[1]):
-            share = radial[pair] * (positions[i, axis] - positions[j, axis])
-            gradients[i, axis] += share
-            gradients[j, axis] -= share
-    return gradients
+        i, j, factor = first[pair] * width, second[pair] * width, radial[pair]
+        for axis in range(width):
+            share = factor * (flat[i + axis] - flat[j + axis])
+            gradients[i + axis] += share
+            gradients[j + axis] -= share
+    return gradients.reshape(positions.shape)

@@ -78,19 +78,21 @@ class _Vecchia:
     def with_gradient(self, entries: Array) -> tuple[float, Array]:
         kept = []
         for block in self.pattern.blocks(entries):
-            white = batched.forward(block.factor, block.take(self.columns))
+            white = batched.forward(block.factor, batched.take(self.columns, block.members))
             kept.append(
-                (block.slots, block.whitener, white[:, -1], batched.backward(block.factor, white))
+                (
+                    block.slots,
+                    block.whitener,
+                    white[:, -1].copy(),
+                    batched.backward(block.factor, white),
+                )
             )
         innovations = np.hstack([own for _, _, own, _ in kept])
         value, mixing = _integrate_trend(innovations @ innovations.T)
         by_entry = np.zeros(len(entries) + 2)
         for slots, whitener, own, solved in kept:
-            value += np.log(whitener[-1]).sum()
-            mixed = mixing @ own
-            partner = (
-                np.einsum("cl,ckl->kl", mixed, solved) - ((mixed * own).sum(0) + 1) / 2 * whitener
-            )
+            partner, log_scale = _partner(mixing, own, solved, whitener)
+            value += log_scale
             batched.scatter(by_entry, slots, whitener, partner)
         return value, by_entry[:-2]
 
@@ -99,6 +101,23 @@ def _integrate_trend(gram: Array) -> tuple[float, Array]:
     if len(gram) == 1:
         return -gram[0, 0] / 2, np.ones((1, 1))
     return Trend.from_gram(gram).log_density(restricted=True)
+
+
+@compiled
+def _partner(mixing: Array, own: Array, solved: Array, whitener: Array) -> tuple[Array, float]:
+    """The y whose product with a set's whitener is the gradient; and the sum of its log scales."""
+    mixed = np.zeros(own.shape)
+    for c in range(len(own)):
+        for other in range(len(own)):
+            mixed[c] += mixing[c, other] * own[other]
+    shrink, partner = ((mixed * own).sum(0) + 1) / 2, np.empty(whitener.shape)
+    for k in range(len(partner)):
+        for lane in range(len(shrink)):
+            partner[k, lane] = -shrink[lane] * whitener[k, lane]
+        for c in range(len(own)):
+            for lane in range(len(shrink)):
+                partner[k, lane] += mixed[c, lane] * solved[c, k, lane]
+    return partner, np.log(whitener[-1]).sum()
 
 
 @compiled

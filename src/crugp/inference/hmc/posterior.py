@@ -21,6 +21,7 @@ from crugp.progress import progress
 
 WARMUP, DRAWS = 300, 700
 _FEWEST_MIXED, _MOST_MIXED = 64, 3000
+_MOST_AT_REST = 600  # Draws that move no station give nearly one map.
 _WORK = 5e8  # Pairs of points that one mixture may evaluate.
 _NODES_A_CELL = 20
 _VALUES_AT_ONCE = 8_000_000
@@ -61,6 +62,26 @@ class Chain(NamedTuple):
         zeros, z = np.zeros(draws), np.zeros((draws, *shape), np.float32)
         tiled = np.tile(parameters, (draws, 1))
         return cls(tiled, z, 1, zeros.astype(bool), zeros.astype(np.int32), zeros, zeros)
+
+
+class Pause(NamedTuple):
+    """Where a tuned chain stopped: its position, how it stepped, and what it kept of `z`."""
+
+    theta: Array
+    z: Array
+    mass: tuple[Array, Array]
+    step_size: float
+    every: int
+
+
+def joined(first: Chain, second: Chain) -> Chain:
+    """One chain of two that keep `z` alike, less any draws that would put it out of step."""
+    kept = len(first.parameters) // first.every
+    parts = {
+        name: np.concatenate([getattr(first, name)[: kept * first.every], getattr(second, name)])
+        for name in set(Chain._fields) - {"z", "every"}
+    }
+    return Chain(z=np.concatenate([first.z[:kept], second.z]), every=first.every, **parts)
 
 
 def check_samplable(model: Model, data: Observations) -> None:
@@ -136,7 +157,7 @@ class Posterior:
         """As many `spaced` draws as are worth kriging these `targets` from."""
         if not (self.stations.moving.size or self.model.free.any()):
             return self.spaced(1)
-        size = len(self.data)
+        size, most = len(self.data), most if self.stations.moving.size else min(most, _MOST_AT_REST)
         # Stations need several nodes in each cell, where targets or other values are cells.
         has_cells = not targets.is_exact or self.data.sites.counts.max() > 4
         nodes = _NODES_A_CELL if has_cells and self.stations.moving.size else 1
@@ -181,8 +202,14 @@ class Posterior:
         Prediction
             The `estimate`, `sd`, `lower` and `upper` at each target, and kriging's `constraint`.
         """
-        places, covariance = _shared(self.data.sites.targets(targets)), self.model.covariance
-        draws, weights = self.affordable(places)
+        return self.mixed(self.data.sites.targets(targets), level, latent=latent)
+
+    def mixed(
+        self, targets: Sites, level: float, *, latent: bool, most: int = _MOST_MIXED
+    ) -> Prediction:
+        """`predict`, from at `most` so many draws."""
+        places, covariance = _shared(targets), self.model.covariance
+        draws, weights = self.affordable(places, most)
         summaries, parts = [], len(places) * len(draws) // _VALUES_AT_ONCE + 1
         for part in (places[rows] for rows in np.array_split(np.arange(len(places)), parts)):
             means, variances = np.empty((2, len(draws), len(part)))

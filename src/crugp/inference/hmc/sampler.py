@@ -16,7 +16,7 @@ from crugp.covariance.parameters import Named
 from crugp.errors import InputError
 from crugp.inference.fitting import Estimate, fit_parameters
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
-from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, check_samplable
+from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, Pause, check_samplable
 from crugp.inference.hmc.target import Position, Target
 from crugp.inference.problem import Model, Observations
 from crugp.inference.ranges import prior_ranges
@@ -40,7 +40,6 @@ def on_cpu_in_double() -> Iterator[None]:
         yield
 
 
-@on_cpu_in_double()
 def sample_chain(
     model: Model,
     data: Observations,
@@ -86,65 +85,108 @@ def sample_chain(
     Chain
         For `Posterior`.
     """
+    options = estimate, inflation, max_depth, target_accept, label
+    return run_chain(model, data, seed, warmup, draws, *options)[0]
+
+
+@on_cpu_in_double()
+def run_chain(
+    model: Model,
+    data: Observations,
+    seed: int | tuple[int, ...],
+    warmup: int,
+    draws: int,
+    estimate: Estimate | None,
+    inflation: float = 0.0,
+    max_depth: int = 10,
+    target_accept: float = 0.85,
+    label: str = "sample",
+    resume: Pause | None = None,
+) -> tuple[Chain, Pause | None]:
+    """`sample_chain`, and where it stopped. From there it can `resume`, with no warm-up."""
     check_samplable(model, data)
     estimate = estimate or fit_parameters(model, data, standard_errors=False)
     likelihood = PlacedLikelihood(model, data, inflation)
     ranges = prior_ranges(model, data, estimate.parameters)
     target, centre, covariance = Target.build(model, likelihood, estimate, ranges)
-    shape = target.points.shape
+    shape, size = target.points.shape, len(target.fitted)
     if not (len(centre) or shape[0]):
-        return Chain.constant(target.fitted, draws, shape)
-    target, rng = jax.device_put(target), np.random.default_rng(seed)
-    start, step = _compiled(max_depth)
-
-    def begin(position: Position, mass: tuple[Array, Array]) -> Any:
-        key = rng.integers(2**32, size=2, dtype=np.uint32)
-        return start(position, {("theta",): mass[0], ("z",): mass[1]}, key, target)
-
-    mass, step_size = (covariance, np.ones(np.prod(shape))), 0.2
+        return Chain.constant(target.fitted, draws, shape), None
     inflations = [*_cooling(model, data, estimate.parameters, inflation), inflation]
-    likelihood.inflation = inflations[0]
-    for shrink in _DISPERSION / 2.0 ** np.arange(10):
-        theta = centre + shrink * np.linalg.cholesky(covariance) @ rng.standard_normal(len(centre))
-        state = begin({"theta": theta, "z": rng.standard_normal(shape)}, mass)
-        if np.isfinite(state.potential_energy):
-            break
-    else:
+    tuning = 0 if resume else (len(inflations) - 1) * _COOLING_DRAWS + 2 * (warmup // 2)
+    # At these sizes BLAS threads cost more than they save; chains are what runs in parallel.
+    with progress(None, label, tuning + draws) as bar, threadpool_limits(1):
+        walk = _Walk(target, np.random.default_rng(seed), max_depth, target_accept, bar.update)
+        if resume:
+            walk.restart({"theta": resume.theta, "z": resume.z}, resume.mass)
+            walk.step_size = resume.step_size
+        else:
+            likelihood.inflation = inflations[0]
+            walk.start_near(centre, covariance)
+            for cooler in inflations[1:]:
+                walk.run(_COOLING_DRAWS)
+                likelihood.inflation, walk.step_size = cooler, walk.step_size / 2
+                walk.restart(walk.state.z, walk.mass)
+            walk.warm_up(warmup)
+        every = resume.every if resume else int(draws * np.prod(shape) // _KEPT_DISPLACEMENTS) + 1
+        summaries, z = walk.run(draws, every, tune=False)
+    diverging, steps, energy, log_density = summaries[:, :4].T
+    parameters = summaries[:, _FACTS : _FACTS + size]
+    chain = Chain(parameters, z, every, diverging > 0, steps.astype(np.int32), energy, log_density)
+    theta, last = (np.asarray(walk.state.z[name]) for name in ("theta", "z"))
+    return chain, Pause(theta, last, walk.mass, walk.step_size, every)
+
+
+class _Walk:
+    """NUTS's state, and what tunes it."""
+
+    def __init__(
+        self,
+        target: Target,
+        rng: np.random.Generator,
+        max_depth: int,
+        target_accept: float,
+        on_draw: Callable[[], object],
+    ) -> None:
+        self.target, self.rng, self.on_draw = jax.device_put(target), rng, on_draw
+        self.step_size, self.target_accept = 0.2, target_accept
+        self._start, self._step = _compiled(max_depth)
+
+    def restart(self, position: Position, mass: tuple[Array, Array]) -> None:
+        key, self.mass = self.rng.integers(2**32, size=2, dtype=np.uint32), mass
+        self.state = self._start(position, {("theta",): mass[0], ("z",): mass[1]}, key, self.target)
+
+    def start_near(self, centre: Array, covariance: Array) -> None:
+        shape, normal = self.target.points.shape, self.rng.standard_normal
+        for shrink in _DISPERSION / 2.0 ** np.arange(10):
+            theta = centre + shrink * np.linalg.cholesky(covariance) @ normal(len(centre))
+            self.restart(
+                {"theta": theta, "z": normal(shape)}, (covariance, np.ones(np.prod(shape)))
+            )
+            if np.isfinite(self.state.potential_energy):
+                return
         raise InputError("The covariance is singular at every start tried. Allow a larger nugget.")
 
-    total = (len(inflations) - 1) * _COOLING_DRAWS + 2 * (warmup // 2) + draws
-    # At these sizes BLAS threads cost more than they save; chains are what runs in parallel.
-    with progress(None, label, total) as bar, threadpool_limits(1):
+    def warm_up(self, count: int) -> None:
+        """Each half tunes the step size; the first also revises the mass matrix."""
+        if half := count // 2:
+            summaries, z = self.run(half)
+            thetas = summaries[half // 4 :, _FACTS + len(self.target.fitted) :]
+            self.restart(self.state.z, _revised(self.mass[0], thetas, z[half // 4 :]))
+            self.run(half)
 
-        def run(count: int, every: int = 1, *, tune: bool = True) -> tuple[Array, Array]:
-            nonlocal state, step_size
-            summaries, displacements, tuner = [], [], _StepTuner(step_size, target_accept)
-            for draw in range(count):
-                state, summary = step(state, tuner.trial, target)
-                summaries.append(np.asarray(summary))
-                if tune:
-                    tuner.update(acceptance=float(summaries[-1][4]))
-                if draw % every == 0:
-                    displacements.append(np.asarray(state.z["z"], np.float32))
-                bar.update()
-            step_size = tuner.settled
-            return np.array(summaries), np.array(displacements)
-
-        for cooler in inflations[1:]:
-            run(_COOLING_DRAWS)
-            likelihood.inflation, step_size = cooler, step_size / 2
-            state = begin(state.z, mass)
-        # Each half of the warm-up tunes the step size; the first also revises the mass matrix.
-        if half := warmup // 2:
-            summaries, z = run(half)
-            thetas = summaries[half // 4 :, _FACTS + len(target.fitted) :]
-            state = begin(state.z, _revised(covariance, thetas, z[half // 4 :]))
-            run(half)
-        every = int(draws * np.prod(shape) // _KEPT_DISPLACEMENTS) + 1
-        summaries, z = run(draws, every, tune=False)
-    diverging, steps, energy, log_density = summaries[:, :4].T
-    parameters = summaries[:, _FACTS : _FACTS + len(target.fitted)]
-    return Chain(parameters, z, every, diverging > 0, steps.astype(np.int32), energy, log_density)
+    def run(self, count: int, every: int = 1, *, tune: bool = True) -> tuple[Array, Array]:
+        summaries, displacements, tuner = [], [], _StepTuner(self.step_size, self.target_accept)
+        for draw in range(count):
+            self.state, summary = self._step(self.state, tuner.trial, self.target)
+            summaries.append(np.asarray(summary))
+            if tune:
+                tuner.update(acceptance=float(summaries[-1][4]))
+            if draw % every == 0:
+                displacements.append(np.asarray(self.state.z["z"], np.float32))
+            self.on_draw()
+        self.step_size = tuner.settled
+        return np.array(summaries), np.array(displacements)
 
 
 def _cooling(model: Model, data: Observations, fitted: Named, least: float) -> list[float]:
@@ -207,9 +249,20 @@ def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
         summary = [*facts, state.accept_prob, target.parameters(theta)[0], theta]
         return state, jax.numpy.hstack(summary)
 
-    # The time goes in the callback, so optimising what surrounds it would only delay the start.
-    quick = {"xla_backend_optimization_level": 1}
+    quick = _quick_compiling()
     return jax.jit(start, compiler_options=quick), jax.jit(step, compiler_options=quick)
+
+
+def _quick_compiling() -> dict[str, Any]:
+    """The time goes in the callback, so optimising what surrounds it would only delay the start."""
+    options = {"xla_backend_optimization_level": 1}
+    # This halves the wait. XLA refuses an option that it has retired.
+    older = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=older)(0.0)
+    except jax.errors.JaxRuntimeError:
+        return options
+    return older
 
 
 def _revised(covariance: Array, theta: Array, z: Array) -> tuple[Array, Array]:

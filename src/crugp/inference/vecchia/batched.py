@@ -11,33 +11,51 @@ from crugp.model.geometry import Array, Index
 
 
 @compiled
-def gather(values: Array, slots: Index) -> Array:
-    out = np.empty(slots.shape)
-    for entry in range(slots.shape[0]):
-        for lane in range(slots.shape[1]):
-            out[entry, lane] = values[slots[entry, lane]]
-    return out
+def factorise(values: Array, slots: Index, size: int) -> tuple[Array, Array]:
+    """The Cholesky factors L of `values[slots]`, and the last row of each L⁻¹.
 
-
-@compiled
-def cholesky(matrix: Array, size: int) -> None:
-    """Factorise in place. A matrix that is not positive definite ends in NaN."""
-    total = np.empty(matrix.shape[1])
+    A matrix that is not positive definite ends in NaN.
+    """
+    lanes = slots.shape[1]
+    factor, total, reciprocals = np.empty(slots.shape), np.empty(lanes), np.empty((size, lanes))
     for i in range(size):
         row = i * (i + 1) // 2
         for j in range(i + 1):
             other = j * (j + 1) // 2
-            for lane in range(len(total)):
-                total[lane] = matrix[row + j, lane]
-            for k in range(j):
-                for lane in range(len(total)):
-                    total[lane] -= matrix[row + k, lane] * matrix[other + k, lane]
-            if j < i:
-                for lane in range(len(total)):
-                    matrix[row + j, lane] = total[lane] / matrix[other + j, lane]
-            else:
-                for lane in range(len(total)):
-                    matrix[row + j, lane] = np.sqrt(total[lane])
+            slot = slots[row + j]
+            for lane in range(lanes):
+                total[lane] = values[slot[lane]]
+            # Four terms at a time spare most of the stores.
+            for k in range(0, j - 3, 4):
+                a, b = factor[row + k : row + k + 4], factor[other + k : other + k + 4]
+                for lane in range(lanes):
+                    first = a[0, lane] * b[0, lane] + a[1, lane] * b[1, lane]
+                    total[lane] -= first + a[2, lane] * b[2, lane] + a[3, lane] * b[3, lane]
+            for k in range(j - j % 4, j):
+                left, right = factor[row + k], factor[other + k]
+                for lane in range(lanes):
+                    total[lane] -= left[lane] * right[lane]
+            if j == i:
+                for lane in range(lanes):
+                    reciprocals[i, lane] = 1 / np.sqrt(total[lane])
+            entry, reciprocal = factor[row + j], reciprocals[j]
+            for lane in range(lanes):
+                entry[lane] = total[lane] * reciprocal[lane]
+    last = np.zeros((1, size, lanes))
+    last[0, -1] = 1
+    return factor, backward(factor, last)[0]
+
+
+@compiled
+def take(columns: Array, members: Index) -> Array:
+    """Rows of per-point values, as (row, member, lane), with zero where `members` is negative."""
+    out = np.zeros((len(columns), members.shape[0], members.shape[1]))
+    for which in range(len(columns)):
+        for i in range(members.shape[0]):
+            for lane in range(members.shape[1]):
+                if members[i, lane] >= 0:
+                    out[which, i, lane] = columns[which, members[i, lane]]
+    return out
 
 
 @compiled

@@ -6,24 +6,23 @@ plus the noise, and the values' own factor only speeds the solving of that sum.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
-from scipy.spatial import KDTree
 
+from crugp.caching import cached_property
 from crugp.covariance.pairs import Listed
 from crugp.covariance.parameters import Named
 from crugp.inference.compiled import compiled
 from crugp.inference.problem import Model, Observations
-from crugp.inference.vecchia.neighbourhoods import Neighbourhood, Surroundings
+from crugp.inference.threaded import in_threads
+from crugp.inference.vecchia.neighbourhoods import Neighbourhood, Surroundings, target_tiles
 from crugp.inference.vecchia.ordering import conditioning_sets, is_clustered, maxmin_order, widened
-from crugp.inference.vecchia.pattern import Pattern
+from crugp.inference.vecchia.pattern import Pattern, parts_of
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
-_ENTRIES_AT_ONCE = 10_000_000
 # The shares of the noise to take out. What is left keeps a smooth signal's matrix regular.
 _SHARES = 0.98, 0.7
 _TOLERANCE, _MOST_ITERATIONS = 1e-6, 500
@@ -74,14 +73,15 @@ class VecchiaFactor:
         columns = self._sparse[:, rows]
         return (columns.T @ columns).toarray()
 
-    def colour(self, white: Array) -> Array:
-        """W⁻¹ times columns of white noise: draws with covariance K."""
-        return _substitute(self.sets, self.weights, self.order, white.copy())
+    def tiles(self, targets: Sites) -> Iterator[Index]:
+        return target_tiles(targets)
 
-    def neighbourhoods(self, targets: Sites) -> Iterator[tuple[Index, Index, Neighbourhood]]:
-        """Tiles of targets, the values around each, and the factor of those."""
-        for tile, rows, is_close in self.surroundings.tiles(targets):
-            yield tile, rows, self.neighbourhood(rows, is_close)
+    def neighbourhoods(
+        self, targets: Sites, tile: Index
+    ) -> Iterator[tuple[Index, Index, Neighbourhood]]:
+        """Parts of a tile, the values around each, and the factor of those."""
+        for where, rows, is_close in self.surroundings.groups(targets, tile):
+            yield where, rows, self.neighbourhood(rows, is_close)
 
     def neighbourhood(self, rows: Index, is_close: Index) -> Neighbourhood:
         matrix = self.model.covariance.matrix(self.data.sites[rows], self.parameters)
@@ -107,16 +107,14 @@ class VecchiaFactor:
 
     def _factorise(self, noise: Array) -> None:
         self.noise, both = noise, np.empty((2, *self.sets.shape))
-        parts = len(self.data) * self.sets.shape[1] ** 2 // (2 * _ENTRIES_AT_ONCE) + 1
-        for rows in np.array_split(KDTree(self.data.sites.embedded).indices, parts):
-            both[:, rows] = list(self._whiteners(self.sets[rows]))
+        parts = parts_of(self.data.sites.embedded, self.sets)
+        found = in_threads(lambda rows: list(self._whiteners(self.sets[rows])), parts)
+        for rows, whiteners in zip(parts, found, strict=True):
+            both[:, rows] = whiteners
         self.weights, self.signal_weights = both
 
     def _whiteners(self, sets: Index) -> Iterator[Array]:
-        involved = np.flatnonzero(np.bincount(sets[sets >= 0]))
-        renumbered = np.full(len(self.data) + 1, -1, np.int32)
-        renumbered[involved] = np.arange(len(involved))
-        pattern = Pattern(renumbered[sets], len(involved))
+        pattern, involved = Pattern.within(sets)
         pairs = Listed(self.data.sites[involved], pattern.first, pattern.second)
         entries = self.model.covariance.among(pairs)(self.parameters)
         for removed in (0.0, self.noise[involved]):

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve
 from scipy.spatial import KDTree
 
+from crugp.caching import cached_property
 from crugp.inference import linalg
 from crugp.inference.dense import DenseFactor
 from crugp.inference.tiles import halve, tiles
@@ -62,29 +62,36 @@ class Surroundings:
 
         A group has at most `size` times `neighbours` near values, unless it is one target.
         """
-        most, points, radii = size * self.neighbours, targets.embedded, extent(targets)
-        for tile in tiles(points, lambda rows: len(rows) <= TARGETS_A_TILE):
-            if len(self.order) <= most:
-                yield tile, np.arange(len(self.order)), np.ones(len(self.order), bool)
+        for tile in target_tiles(targets):
+            yield from self.groups(targets, tile, size)
+
+    def groups(
+        self, targets: Sites, tile: Index, size: int = 10
+    ) -> Iterator[tuple[Index, Index, Index]]:
+        """The same of one of the `target_tiles`."""
+        most = size * self.neighbours
+        if len(self.order) <= most:
+            yield tile, np.arange(len(self.order)), np.ones(len(self.order), bool)
+            return
+        here, radii, pending = targets.embedded[tile], extent(targets[tile]), [np.arange(len(tile))]
+        distances, near = self.trees[0].query(here, k=self.near)
+        is_close = distances <= radii[:, None]
+        is_close[:, : self.neighbours // 3] = True
+        inside = {
+            k: self._within(here[k], radii[k]) for k in np.flatnonzero(radii > distances[:, -1])
+        }
+        while pending:
+            part = pending.pop()
+            covered = [inside[k] for k in part if k in inside] if inside else []
+            ranks = np.unique(np.concatenate([near[part].ravel(), *covered]))
+            if len(ranks) > most and len(part) > 1:
+                pending += halve(here, part)
                 continue
-            here, pending = points[tile], [np.arange(len(tile))]
-            distances, near = self.trees[0].query(here, k=self.near)
-            is_close = distances <= radii[tile, None]
-            is_close[:, : self.neighbours // 3] = True
-            wide = np.flatnonzero(radii[tile] > distances[:, -1])
-            inside = {k: self._within(here[k], radii[tile[k]]) for k in wide}
-            while pending:
-                part = pending.pop()
-                covered = [inside[k] for k in part if k in inside] if inside else []
-                ranks = np.unique(np.concatenate([near[part].ravel(), *covered]))
-                if len(ranks) > most and len(part) > 1:
-                    pending += halve(here, part)
-                    continue
-                ranks = np.union1d(ranks, self._far(here[part], distances[part, :4].max(1)))
-                if len(targets) <= TARGETS_A_TILE:  # So few targets can afford a full share.
-                    ranks = np.union1d(ranks, self.trees[0].query(here[part].mean(0), k=most)[1])
-                close = np.concatenate([near[part][is_close[part]], *covered])
-                yield tile[part], self.order[ranks], np.isin(ranks, close)
+            ranks = np.union1d(ranks, self._far(here[part], distances[part, :4].max(1)))
+            if len(targets) <= TARGETS_A_TILE:  # So few targets can afford a full share.
+                ranks = np.union1d(ranks, self.trees[0].query(here[part].mean(0), k=most)[1])
+            close = np.concatenate([near[part][is_close[part]], *covered])
+            yield tile[part], self.order[ranks], np.isin(ranks, close)
 
     def _within(self, point: Array, radius: float) -> Index:
         return np.sort(self.trees[0].query_ball_point(point, radius))[:_MOST_IN_A_TARGET]
@@ -100,6 +107,10 @@ class Surroundings:
             share = (np.arange(count) + 1) / count
             found.append(ranks[share * distances[:, -1:] <= self.widths * gaps[probes, None]])
         return np.concatenate(found)
+
+
+def target_tiles(targets: Sites) -> Iterator[Index]:
+    return tiles(targets.embedded, lambda rows: len(rows) <= TARGETS_A_TILE)
 
 
 def extent(targets: Sites) -> Array:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from threading import Lock
 from typing import Any
 
@@ -10,10 +11,11 @@ from cachetools import LRUCache, cached
 from scipy.spatial import KDTree
 
 from crugp.inference.compiled import compiled
+from crugp.inference.threaded import in_threads
 from crugp.model.geometry import Array, Index, norm
 
 _LEAF = 32
-_QUERIES_AT_ONCE = 20_000
+_QUERIES_AT_ONCE = 5000
 _BYTES_KEPT = 2**28
 # Few points get up to so many times the neighbours, at the cost of `_CHEAP` points.
 _WIDEST, _CHEAP = 3, 40_000
@@ -113,8 +115,10 @@ def conditioning_sets(embedded: Array, order: Index, neighbours: int) -> Index:
         stop = min(start + start // 3 + 1, size)
         tree = KDTree(embedded[order[:stop]])
         ranks = tree.indices[tree.indices >= start]
-        for part in np.array_split(ranks, len(ranks) // _QUERIES_AT_ONCE + 1):
-            sets[order[part], :-1] = order[_nearest_earlier(tree, part, neighbours)]
+        parts = np.array_split(ranks, len(ranks) // _QUERIES_AT_ONCE + 1)
+        found = in_threads(partial(_nearest_earlier, tree, wanted=neighbours), parts)
+        for part, nearest in zip(parts, found, strict=True):
+            sets[order[part], :-1] = order[nearest]
         start = stop
     return sets
 

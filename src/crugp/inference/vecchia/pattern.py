@@ -1,16 +1,17 @@
 """The covariances that a list of conditioning sets needs, each listed once."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from crugp.inference.compiled import compiled
 from crugp.inference.vecchia import batched
 from crugp.model.geometry import Array, Index
 
-_LANES = 64
+_LANES, _ENTRIES_A_PART = 64, 4_000_000
 # A short set is padded with independent values of unit variance, which change nothing.
 PADDING = np.array([0.0, 1.0])
 
@@ -23,10 +24,6 @@ class Block(NamedTuple):
     factor: Array
     whitener: Array  # Turns a set's values into the standardised innovation of its last one.
 
-    def take(self, columns: Array) -> Array:
-        """Rows of per-point values, as (row, member, set), with zero for padding."""
-        return columns.take(self.members, axis=1) * (self.members >= 0)
-
 
 class Pattern:
     """Covariances come as one list: the pairs (`first`, `second`), every variance, `PADDING`."""
@@ -38,17 +35,28 @@ class Pattern:
         self.first, self.second, self.slots = _number_pairs(sets, places.indptr, places.data)
         self.members = [sets[k : k + _LANES].T.copy() for k in range(0, len(sets), _LANES)]
 
+    @classmethod
+    def within(cls, sets: Index) -> tuple[Self, Index]:
+        """Of some sets, with their points numbered afresh; and which points those are."""
+        involved = np.flatnonzero(np.bincount(sets[sets >= 0]))
+        renumbered = np.full(involved[-1] + 2, -1, np.int32)
+        renumbered[involved] = np.arange(len(involved))
+        return cls(renumbered[sets], len(involved)), involved
+
     def blocks(self, entries: Array) -> Iterator[Block]:
         values = np.concatenate([entries, PADDING])
         for members, slots in zip(self.members, self.slots, strict=True):
             slots = np.ascontiguousarray(slots[:, : members.shape[1]])
-            factor = batched.gather(values, slots)
-            batched.cholesky(factor, len(members))
-            if not (factor[-1] > 0).all():
+            factor, whitener = batched.factorise(values, slots, len(members))
+            if not factor[-1].min() > 0:
                 raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
-            last = np.zeros((1, *members.shape))
-            last[0, -1] = 1
-            yield Block(members, slots, factor, batched.backward(factor, last)[0])
+            yield Block(members, slots, factor, whitener)
+
+
+def parts_of(embedded: Array, sets: Index) -> list[Index]:
+    """Compact groups of the points, whose sets have few enough entries to hold at once."""
+    count = len(sets) * sets.shape[1] ** 2 // (2 * _ENTRIES_A_PART) + 1
+    return np.array_split(KDTree(embedded).indices, count)
 
 
 @compiled

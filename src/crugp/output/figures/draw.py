@@ -1,7 +1,9 @@
 """Draw every figure of an analysis, or one method's map."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import xarray as xr
@@ -17,12 +19,22 @@ from crugp.output.figures.style import SUFFIXES, journal_style, save, save_as
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
+Builders = dict[str, Callable[[], Figure | None]]
 
-def draw_all(folder: Path, methods: Sequence[str] = tuple(METHODS)) -> list[Path]:
+
+def draw_all(folder: Path, methods: Sequence[str] = tuple(METHODS), cores: int = 1) -> list[Path]:
     """Write each figure that the results allow into `folder`/figures, and remove the others."""
+    if cores == 1:
+        return _draw(folder, methods, charts=False) + _draw(folder, methods, charts=True)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        charts = pool.submit(_draw, folder, list(methods), charts=True)
+        return _draw(folder, methods, charts=False) + charts.result()
+
+
+def _draw(folder: Path, methods: Sequence[str], *, charts: bool) -> list[Path]:
     written = []
     with Results(folder, methods) as results, journal_style():
-        for name, build in builders(results).items():
+        for name, build in (_charts if charts else _maps)(results).items():
             stem = folder / "figures" / name
             if (figure := build()) is not None:
                 written += save(figure, stem)
@@ -33,8 +45,12 @@ def draw_all(folder: Path, methods: Sequence[str] = tuple(METHODS)) -> list[Path
     return written
 
 
-def builders(results: Results) -> dict[str, Callable[[], Figure | None]]:
+def builders(results: Results) -> Builders:
     """What builds each figure, by name. A builder gives None when its figure does not apply."""
+    return _maps(results) | _charts(results)
+
+
+def _maps(results: Results) -> Builders:
     atlas = Atlas(results)
     learned = LearnedMaps(atlas)
     return {
@@ -46,14 +62,19 @@ def builders(results: Results) -> dict[str, Callable[[], Figure | None]]:
         "learned_sd": learned.sd,
         "learned_correlation": learned.correlation,
         "learned_years": learned.eras,
+        "annual": atlas.annual,
+        "coverage": partial(zones.coverage_map, atlas),
+    }
+
+
+def _charts(results: Results) -> Builders:
+    return {
         "posterior": partial(densities.posterior, results),
         "area_means": partial(series.area_means, results),
-        "annual": atlas.annual,
         "annual_area_means": partial(series.area_means, results, annual=True),
         "parameters": partial(series.parameters, results),
         "calibration": partial(skill.calibration, results),
         "zones": partial(zones.by_zone, results),
-        "coverage": partial(zones.coverage_map, atlas),
         "variogram": partial(skill.variogram, results),
     }
 

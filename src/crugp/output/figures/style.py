@@ -46,8 +46,12 @@ _JOURNAL: dict[str, Any] = {
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.hashsalt": "crugp",
 }
-# Without a date in it, the same figure gives the same bytes.
-_UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # Without a date in it, the same figure gives the same bytes.
+    ".pdf": {"metadata": {"CreationDate": None}},
+    ".svg": {"metadata": {"Date": None}},
+    ".png": {"pil_kwargs": {"compress_level": 3}},
+}
 
 # Embedding a font in a PDF logs a hundred lines at the level of our own progress messages.
 logging.getLogger("fontTools.subset").setLevel(logging.WARNING)
@@ -71,6 +75,5 @@ def save(figure: Figure, stem: Path) -> list[Path]:
 
 def save_as(figure: Figure, path: Path) -> None:
     """Write one file, whole or not at all, in the format that its suffix names."""
-    metadata = _UNDATED.get(path.suffix.lower())
     with journal_style(), atomic(path) as scratch:
-        figure.savefig(scratch, dpi=DPI, metadata=metadata)
+        figure.savefig(scratch, dpi=DPI, **_OPTIONS.get(path.suffix.lower(), {}))
