@@ -72,7 +72,7 @@ def assert_maps_agree(dense, sparse, targets=GLOBE):
 
 def assert_means_agree(dense, sparse, *boxes):
     for box in boxes:
-        average = Pieces.of(Outline((box[:2],), *box[2:]), None).in_cells()
+        average = Pieces.of(Outline((box[:2],), *box[2:]), None).in_cells
         (exact, variance), (estimate, found) = average.moments(dense), average.moments(sparse)
         assert abs(estimate - exact) < 0.05 * variance**0.5, box
         assert found**0.5 == pytest.approx(variance**0.5, rel=0.03), box

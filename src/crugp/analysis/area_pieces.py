@@ -1,6 +1,7 @@
 """An area cut into weighted pieces of its own, whatever the map's grid is."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -97,11 +98,16 @@ class Pieces:
         known *= np.isfinite(columns).all(1).reshape(grid.shape)
         return replace(self, covariates=columns, known=known)
 
-    @property
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is cached, so that equal pieces pickle alike."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
     def share_known(self) -> float:
         weights = self.cells.grid.areas().reshape(self.cells.grid.shape) * self.cells.values
         return float((weights * self.known).sum() / weights.sum())
 
+    @cached_property
     def in_cells(self) -> Average:
         shares = Raster(self.cells.grid, self.cells.values * self.known)
         centres, sizes, weights, counts = _weighted(shares)
@@ -121,7 +127,7 @@ class Pieces:
         sites = Sites.on_sphere(centres)
         if self.covariates is not None:
             # The trend is linear, so only a covariate's mean over the area matters.
-            cells = self.in_cells()
+            cells = self.in_cells
             mean = cells.weights @ cells.pieces.layer("covariates")
             sites = sites.with_covariates(np.tile(mean, (len(sites), 1)))
         return Average(sites, weights)

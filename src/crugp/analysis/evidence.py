@@ -40,7 +40,7 @@ def gather_evidence(predictor: StepPredictor, bins: Bins) -> Arrays:
         for name, sums in tally(values, bins).items():
             evidence[name][row] = sums
     draws = predictor.parameter_draws
-    evidence["variogram"] = variogram(predictor.model, data, draws, bins.distances)
+    evidence["variogram"] = variogram(predictor.model, data, draws, bins.distances, bins.pairs)
     return evidence
 
 

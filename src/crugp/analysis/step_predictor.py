@@ -122,8 +122,8 @@ class StepPredictor:
         if not area.share_known:
             return np.full(4, np.nan)
         if self.transform:
-            return self._simulated_mean(area.in_cells(), self.transform)
-        average = area.in_cells()
+            return self._simulated_mean(area.in_cells, self.transform)
+        average = area.in_cells
         krigings, weights = self._mixture(average.pieces)
         means, variances = np.array([average.moments(k) for k in krigings]).T[..., None]
         return np.ravel(summarise_mixture(means, variances, weights, level))

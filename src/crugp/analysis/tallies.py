@@ -16,6 +16,7 @@ MISS = ("far_misses", "others_log_score", "z", "lon", "lat", "value", "estimate"
 # Each zone is cut by longitude into sectors, whose scatter shows how much chance can do.
 SECTORS = 8
 _DISTANCES, _MOST_TILES = 20, 2600
+_PAIRS_IN_ALL, _PAIRS_A_STEP = 10_000_000, (10_000, 100_000)
 
 
 class Marked(NamedTuple):
@@ -36,6 +37,7 @@ class Bins(NamedTuple):
     """The edges of the variogram's distances, and of the tiles of the map of coverage."""
 
     distances: Array
+    pairs: int  # The most that a step gives the variogram.
     lon: Array
     lat: Array
 
@@ -44,7 +46,9 @@ class Bins(NamedTuple):
         embedded = Sphere().embed(points_of(observations))
         # Out to about half the data's extent, and narrower where the model matters most.
         reach = 1.5 * np.sqrt(np.mean(norm(embedded - embedded.mean(0)) ** 2)) + 1e-9
-        return cls(reach * np.linspace(0, 1, _DISTANCES + 1) ** 1.5, *_tile_edges(observations))
+        distances = reach * np.linspace(0, 1, _DISTANCES + 1) ** 1.5
+        pairs = int(np.clip(_PAIRS_IN_ALL / observations.sizes["time"], *_PAIRS_A_STEP))
+        return cls(distances, pairs, *_tile_edges(observations))
 
     def tile_of(self, points: Array) -> Index:
         """Flat indices. A point beyond the edges counts in the nearest tile."""

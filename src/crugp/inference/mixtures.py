@@ -41,6 +41,8 @@ def mixture_quantile(means: Array | float, sds: Array, weights: Array, share: fl
     sds = np.maximum(sds, 1e-150)
     means = np.broadcast_to(means, sds.shape)
     each = means + ndtri(share) * sds
+    if len(each) == 1:
+        return each[0]
     low, high, guess = each.min(0), each.max(0), weights @ each
     tolerance = 1e-4 * (weights @ sds)
     active: slice | np.ndarray = slice(None)

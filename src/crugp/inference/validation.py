@@ -15,7 +15,6 @@ from crugp.inference.tiles import tiles
 from crugp.model.geometry import Array, Index, norm
 
 _LARGEST_BLOCK = 500
-_MOST_PAIRS = 100_000
 
 
 class Errors(NamedTuple):
@@ -79,13 +78,15 @@ def cross_validate(kriging: Solved, blocks: Sequence[Index] | None = None) -> Le
     return LeftOut(*found)
 
 
-def variogram(model: Model, data: Observations, draws: Sequence[Named], edges: Array) -> Array:
+def variogram(
+    model: Model, data: Observations, draws: Sequence[Named], edges: Array, pairs_wanted: int
+) -> Array:
     """Rows, by distance bin, of pair counts and summed distance, semivariance and model value.
 
     The model value is the mean over `draws`: τ² and β trade off, so their means would mislead.
     """
     sites = data.sites
-    i, j = _some_pairs(sites.embedded)
+    i, j = _some_pairs(sites.embedded, pairs_wanted)
     columns = model.columns(data)
     residual = columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0])[0]
     pairs, fitted = model.covariance.among(Listed(sites, i, j)), np.zeros(len(i))
@@ -98,13 +99,13 @@ def variogram(model: Model, data: Observations, draws: Sequence[Named], edges: A
     return np.array([np.bincount(bins, term, len(edges))[:-1] for term in terms])
 
 
-def _some_pairs(embedded: Array) -> tuple[Index, Index]:
+def _some_pairs(embedded: Array, most: int) -> tuple[Index, Index]:
     """Every pair, or a seeded sample that is sure to hold close ones."""
     size = len(embedded)
-    if size * (size - 1) // 2 <= _MOST_PAIRS:
+    if size * (size - 1) // 2 <= most:
         return np.tril_indices(size, -1)
-    i, j = np.random.default_rng(0).integers(size, size=(2, _MOST_PAIRS))
-    some = np.unique(i[:2000])
+    i, j = np.random.default_rng(0).integers(size, size=(2, most))
+    some = np.unique(i[: most // 50])
     near = KDTree(embedded).query(embedded[some], k=9)[1]
     i, j = np.append(i, np.repeat(some, 9)), np.append(j, near)
     return i[i != j], j[i != j]

@@ -14,7 +14,7 @@ from crugp.inference.vecchia.ordering import conditioning_sets, is_clustered, ma
 from crugp.inference.vecchia.pattern import Pattern, parts_of
 from crugp.model.geometry import Array, Index
 
-_PARTS_KEPT = 40  # Each holds about 50 MB.
+_PARTS_KEPT = 40  # Each holds about 70 MB.
 
 
 class VecchiaLikelihood:
