@@ -7,7 +7,7 @@ import xarray as xr
 
 import crugp
 from benchmarks.common import Rows, check, faster, race, reference, rms, within
-from crugp.model import quadrature
+from crugp.model import correlation, lattice, quadrature
 from crugp.model.geometry import Sphere
 
 FIXED = {"tau2": 0.69, "beta": 1.18e-3, "nugget": 0.09}
@@ -19,8 +19,10 @@ GAPS = FIELD.isnull().values.ravel()  # Peers differ over the nugget at an obser
 
 
 def ours(method: str, **settings: Any) -> tuple[np.ndarray, np.ndarray]:
-    quadrature.rule_between.cache_clear()  # No round may profit from the one before.
-    result = crugp.interpolate(FIELD, method, **settings)
+    # No round may profit from the one before.
+    for kept in (quadrature.rule_between, correlation.shared_classes, lattice._shared_lattice):
+        kept.cache_clear()
+    result = crugp.interpolate(FIELD, method, domain="all", **settings)
     return result["estimate"].values.ravel(), result["sd"].values.ravel()
 
 
@@ -71,10 +73,10 @@ def fixed() -> Rows:
         estimate, variance = gstools.krige.Ordinary(model, POINTS.T[::-1], VALUES)(TARGETS.T[::-1])
         return estimate, np.sqrt(variance)
 
-    peers = {"PyKrige": (pykrige, 1e-6), "glomar-gridding": (glomar, 1e-6), "GSTools": (gs, 0.01)}
-    for name, (peer, tolerance) in peers.items():
+    peers = {"PyKrige": (pykrige, 1e-6, 9), "glomar-gridding": (glomar, 1e-6, 9)}
+    for name, (peer, tolerance, rounds) in (peers | {"GSTools": (gs, 0.01, 2)}).items():
         (mine, result), (theirs, expected) = race(
-            lambda: ours("kile", parameters=FIXED), peer, rounds=3
+            lambda: ours("kile", parameters=FIXED), peer, rounds=rounds
         )
         agree(result, expected, tolerance, name)
         yield faster("KILE with fixed parameters, HadSST", name, mine, theirs)

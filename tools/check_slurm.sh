@@ -110,7 +110,7 @@ check() {
 
   sacct --allocations --noheader --parsable2 --format State,Account,Partition,ReqCPUS >jobs.txt
   local logs=(results/example/logs/*.log)
-  [ "$(grep -cx 'COMPLETED|climate|chosen|1' jobs.txt)" = "${#logs[@]}" ] ||
+  [ "$(grep -cx 'COMPLETED|climate|chosen|[12]' jobs.txt)" = "${#logs[@]}" ] ||
     fail "not every job ran on Slurm as asked. See $PWD/jobs.txt."
 
   (mkdir here && cd here && crugp run results/example/kale.nc &>log.txt)

@@ -30,9 +30,9 @@ def for_fitting(settings: Analysis, values: int = 0) -> int:
 def for_sampling(settings: Analysis, values: int, cores: int) -> int:
     """Each worker compiles the sampler, so where cores are few, quick chains take turns."""
     is_quick = settings.fields == 1 and values <= _QUICK_CHAINS_UP_TO and settings.draws == "auto"
-    return (
-        1 if is_quick and cores < settings.chains else _threads(settings.fields * settings.chains)
-    )
+    if is_quick and cores < settings.chains:
+        return 1
+    return _threads(settings.fields * settings.chains)
 
 
 def for_predicting(settings: Analysis, method: str, values: int = 0) -> int:

@@ -5,7 +5,7 @@ import xarray as xr
 from distributed import LocalCluster
 
 import crugp
-from crugp.analysis import predict_stage
+from crugp.analysis import predict_stage, sample_stage
 from crugp.cli import main
 
 SERIES = ["--years", "2001-2003", "--monthly", "--members", "2"]
@@ -94,3 +94,21 @@ def test_hmc_on_a_series_first_says_how_long_it_takes(record, caplog):
         False,
         True,
     ]
+
+
+def test_automatic_draws_go_on_until_each_step_converges(record, monkeypatch):
+    diagnose, lengths = sample_stage.diagnose, []
+
+    def failing_twice(posterior):
+        lengths.append(len(posterior.chains[0].parameters))
+        problems = ("R-hat is high",) if len(lengths) <= 2 else ("9 of 10 draws diverged",)
+        return diagnose(posterior)._replace(problems=problems)
+
+    monkeypatch.setattr(sample_stage, "diagnose", failing_twice)
+    options = {"years": 2001, "months": "1,5", "monthly": True, "chains": 2, "warmup": 80}
+    draws = crugp.fit(record, "hmc0", draws="auto", **options).posterior["posterior"].tau2
+    assert lengths == [200, 300, 400, 200]
+    assert draws.count("draw").values.tolist() == [[400, 200]] * 2
+    fixed = crugp.fit(record, "hmc0", draws=200, **options).posterior["posterior"].tau2
+    np.testing.assert_array_equal(draws[:, :200], fixed)
+    assert len(np.unique(draws[..., 0])) > 700

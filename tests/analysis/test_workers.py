@@ -8,6 +8,7 @@ from distributed import LocalCluster
 from crugp.analysis import archive, workers
 from crugp.analysis.runner import Runner
 from crugp.errors import InputError
+from crugp.sharing import Shared, digest_of
 
 TASKS = [(n,) for n in range(3)]
 
@@ -89,3 +90,23 @@ def test_a_block_that_kills_its_worker_leaves_the_finished_ones(tmp_path):
     ):
         list(runner.map(eval, tasks(), 2))
     assert [archive.load(path, "result")["n"] for path in (tmp_path / "blocks").iterdir()] == [1]
+
+
+class Table(Shared):
+    def __init__(self, values):
+        self.values = values
+
+
+def test_a_shared_part_is_opened_once_and_known_by_its_content():
+    table = Table(np.arange(3))
+    assert (
+        digest_of([table]) == digest_of([Table(np.arange(3))]) != digest_of([Table(np.arange(4))])
+    )
+
+    def look_up(table, n):
+        return {"value": table.values[n], "id": id(table)}
+
+    with cluster_of(1) as cluster, Runner(scheduler=cluster.scheduler_address) as runner:
+        found = list(runner.map(look_up, [(table, n) for n in range(3)], 3))
+    assert [each["value"] for each in found] == [0, 1, 2]
+    assert len({each["id"] for each in found} - {id(table)}) == 1

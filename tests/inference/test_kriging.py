@@ -5,6 +5,7 @@ from pykrige import OrdinaryKriging
 from scipy.special import ndtr
 
 from crugp.covariance.parameters import Parameters
+from crugp.inference import intervals, patch
 from crugp.inference.averages import Average
 from crugp.inference.ensembles import simulate
 from crugp.inference.kriging import Kriging
@@ -183,3 +184,30 @@ def test_scores_match_their_definitions():
     )
     density = (ndtr(0.700001 / 0.4) - ndtr(0.699999 / 0.4)) / 2e-6
     assert scores["log_score"][0] == pytest.approx(-np.log(density))
+
+
+@pytest.mark.parametrize(("extent", "sd"), [(10.0, 0.1), (1e7, 0.1)])
+def test_single_precision_does_not_show_in_exact_intervals(monkeypatch, extent, sd):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 10, (100, 2)) + extent * (np.arange(100) % 2)[:, None]
+    data = Observations(Sites.in_plane(points, sd**2), rng.standard_normal(100))
+    kriging = Kriging(Model(KERNELS["matern52"]), data, Parameters(1.0, 1.0, 1e-6))
+    found = kriging.predict(points)
+    monkeypatch.setattr(intervals, "_ROUNDING_SHOWS", np.inf)
+    expected = kriging.predict(points)
+    np.testing.assert_allclose(found.upper - found.lower, expected.upper - expected.lower, 1e-4)
+
+
+@pytest.mark.parametrize("nugget", [0.0, 0.1])
+def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugget):
+    monkeypatch.setattr(patch, "_MANY", 0)
+    rng = np.random.default_rng(0)
+    points, errors = oracle.scatter(rng, 40), rng.random(40) * (np.arange(40) % 2)
+    points[1], targets = points[3], np.vstack([points[:20], oracle.scatter(rng, 5)])
+    data = Observations(Sites.on_sphere(points), rng.standard_normal(40), errors)
+    found = Kriging(Model(mean="zero"), data, (1.3, 8e-4, nugget)).predict(targets, latent=True)
+    among, cross = (
+        oracle.covariance("exponential", points, to, 1.3, 8e-4) for to in (points, targets)
+    )
+    expected = 1.3 - (cross * np.linalg.solve(among + np.diag(nugget + errors), cross)).sum(0)
+    np.testing.assert_allclose(found.sd**2, expected, atol=1e-8)

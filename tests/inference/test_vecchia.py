@@ -4,10 +4,12 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from crugp.covariance.parameters import Parameters
+from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.solvers import likelihood_of
-from crugp.inference.vecchia import ordering
+from crugp.inference.threaded import using_threads
+from crugp.inference.vecchia import likelihood, ordering, pattern
 from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
 from crugp.model.sites import Sites
 
@@ -63,3 +65,30 @@ def test_a_fit_and_its_predictions_share_one_ordering(monkeypatch):
     assert len(calls) == 1
     Kriging(model, Observations(Sites.on_sphere(points[::-1]), values), parameters)
     assert len(calls) == 2
+
+
+def test_parts_and_threads_change_no_result(monkeypatch):
+    rng, model = np.random.default_rng(0), Model(solver="vecchia", neighbours=4)
+    points, targets = oracle.scatter(rng, 600), oracle.scatter(rng, 1100)
+    root = np.linalg.cholesky(oracle.covariance("exponential", points, points, 1.0, 1e-3))
+    values = root @ rng.standard_normal(600) + 0.3 * rng.standard_normal(600)
+    data = Observations(Sites.on_sphere(points, 400), values)
+    whole = fit_parameters(model, data)
+    monkeypatch.setattr(pattern, "_ENTRIES_A_PART", 1000)
+    monkeypatch.setattr(likelihood, "_PARTS_KEPT", 3)
+    parted = likelihood_of(model, data)
+    assert parted.others and len(parted.kept) > 1
+    assert parted.score(whole.parameters).value - 300 * np.log(2 * np.pi) == pytest.approx(
+        whole.log_likelihood, abs=1e-8
+    )
+
+    def results():
+        fit = fit_parameters(model, data)
+        return fit.parameters, Kriging(model, data, fit.parameters).predict(targets)
+
+    parameters, prediction = results()
+    assert (
+        np.abs(np.subtract(parameters, whole.parameters)) < 0.01 * np.array(whole.standard_errors)
+    ).all()
+    with using_threads(3):
+        np.testing.assert_equal(tuple(results()), (parameters, prediction))

@@ -97,6 +97,26 @@ def test_far_from_the_anchors_it_is_the_background(learned):
     assert 0.5 * learned.sd.min() < sd_at(learned, far).min() < sd_at(learned, far).max() < 4
 
 
+def test_steps_that_share_a_grid_get_what_they_would_alone(learned):
+    rng, points = np.random.default_rng(0), oracle.grid(-10, 40, 40, 85)
+    rows, (i, j) = rng.permutation(len(points))[:30], np.tril_indices(30, -1)
+    cells = gp.Sites.in_cells(points, 5, rng.integers(1, 9, len(points)))
+    targets = gp.Sites.on_sphere(anywhere(20))
+
+    def layouts(sites, targets):
+        pairs = (
+            Matrix(sites),
+            Listed(sites, i, j),
+            Matrix(sites, targets[3:9]),
+            Matrix(sites, targets[::-2]),
+        )
+        return [entries(learned, each) for each in pairs]
+
+    shared, alone = layouts(cells.shared()[rows], targets.shared()), layouts(cells[rows], targets)
+    for found, expected in zip(shared, alone, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
 def test_every_layout_of_pairs_gives_the_matrix(learned, monkeypatch):
     monkeypatch.setattr(learned_entries, "_TILE", 16)
     monkeypatch.setattr(learned_entries, "_SITES_AT_ONCE", 32)

@@ -35,10 +35,12 @@ def variances(errors, matrix):
     return np.einsum("ij,jk,ik->i", errors, matrix, errors)
 
 
-def test_one_step_of_em_is_the_expected_outer_product(history_of):
+@pytest.mark.parametrize("missing", [0.15, 0.6])  # Few gaps take another way than many.
+def test_one_step_of_em_is_the_expected_outer_product(history_of, missing):
     rng, points = np.random.default_rng(0), POINTS[:12]
     values = rng.standard_normal((7, 12))
-    values[2:][rng.random((5, 12)) < 0.4] = np.nan
+    values[2:][rng.random((5, 12)) < missing] = np.nan
+    values[:, 3] = np.nan
     weights, prior = rng.random(7), oracle.covariance("exponential", points, points, 1.0, 1e-3)
     total = prior + 0.3 * np.eye(12)
     expected = np.zeros((12, 12))

@@ -8,6 +8,7 @@ from scipy.stats import qmc
 
 from crugp.model.correlation import CorrelationMatrix, PairCorrelation
 from crugp.model.kernels import KERNELS
+from crugp.model.mean_correlation import weighted_correlation
 from crugp.model.sites import Sites
 
 Z = ndtri(qmc.Sobol(4, seed=0).random(2**17))
@@ -36,6 +37,8 @@ def test_k_and_k_star_are_within_2e_4_of_brute_force(law, lat):
             for beta in rates:
                 expected = oracle.correlation(name, arcs, beta).mean(1)
                 np.testing.assert_allclose(ours(beta), expected, rtol=0, atol=2e-4)
+                once = CorrelationMatrix(KERNELS[name], sites[:1], other)(beta)[0]
+                np.testing.assert_allclose(once, expected, rtol=0, atol=2e-4)
 
 
 @pytest.mark.parametrize("law", ["latitude_scaled", "isotropic"])
@@ -101,3 +104,17 @@ def test_storing_rules_compactly_changes_almost_nothing(monkeypatch):
     compact = CorrelationMatrix(KERNELS["exponential"], sites)
     np.testing.assert_allclose(compact(1e-3), usual, atol=2e-7)
     np.testing.assert_array_equal(compact(0.0), 1)
+
+
+@pytest.mark.parametrize("variance", [0, 7500])
+def test_a_shared_grid_s_matrices_and_sums_are_the_pairs_own(variance):
+    rng, kernel = np.random.default_rng(0), KERNELS["exponential"]
+    a = Sites.on_sphere(oracle.grid(-180, 180, 50, 80), variance).shared()[
+        rng.permutation(432)[:200]
+    ]
+    b = Sites.on_sphere(oracle.grid(-180, 180, 40, 85)).shared()[rng.permutation(648)[:500]]
+    i, j = np.indices((200, 500)).reshape(2, -1)
+    expected, weights = PairCorrelation(kernel, a, i, b, j)(1e-3).reshape(200, 500), rng.random(500)
+    np.testing.assert_allclose(CorrelationMatrix(kernel, a, b)(1e-3), expected, atol=1e-6)
+    summed = weighted_correlation(kernel, 1e-3, a, b, weights)
+    np.testing.assert_allclose(summed, expected @ weights, atol=1e-5)

@@ -140,7 +140,7 @@ def series_threads(wildcards):
 
 
 def sampling_threads(wildcards):
-    cores = workflow.resource_settings.cores or analysis_of(wildcards).chains
+    cores = workflow.resource_settings.cores or 1
     return threads_of(wildcards, for_sampling, values_of(wildcards), cores)
 
 

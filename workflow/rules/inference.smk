@@ -47,8 +47,6 @@ rule sample_chain:
         "results/{analysis}/logs/{method}_chains.log",
     benchmark:
         "results/{analysis}/logs/{method}_chains.tsv"
-    # It is the longest, so the other jobs fit in beside it.
-    priority: 1
     threads: sampling_threads
     params:
         settings=settings_for("sample"),
@@ -71,6 +69,8 @@ rule predict_field:
         "results/{analysis}/logs/{method}_predict.log",
     benchmark:
         "results/{analysis}/logs/{method}_predict.tsv"
+    # Kriging's maps, and any fault in a target, then come before the chains.
+    priority: 1
     threads: predicting_threads
     params:
         settings=settings_for("predict"),

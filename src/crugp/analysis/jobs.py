@@ -7,7 +7,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from crugp.analysis import annual, archive, stages, tables
@@ -64,10 +63,9 @@ def prepare(settings: Analysis, output: Path, whole: Analysis | None = None) -> 
 def write_size(observations: Path, output: Path) -> None:
     """Note the most values in a field, by which later jobs ask for threads."""
     with open_result(observations) as data, atomic(output) as scratch:
-        fields = (
-            field for block in in_blocks(data[["observed"]]) for field in block["observed"].values
-        )
-        scratch.write_text(str(max(np.isfinite(field).sum() for field in fields)), encoding="ascii")
+        seen = (block["observed"].notnull() for block in in_blocks(data[["observed"]]))
+        most = max(each.sum(each.dims[1:]).max().item() for each in seen)
+        scratch.write_text(str(most), encoding="ascii")
 
 
 def learn(settings: Analysis, output: Path, runner: Runner) -> None:

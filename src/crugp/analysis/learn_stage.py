@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from crugp.analysis import learn_record
 from crugp.analysis.provenance import provenance
@@ -19,6 +18,7 @@ from crugp.data.readers.sources import Data
 from crugp.data.time.axis import MONTH_NAMES
 from crugp.data.units import temperature_scale
 from crugp.errors import InputError
+from crugp.inference.linalg import one_blas_thread
 from crugp.learning.folds import Map
 from crugp.learning.history import FEWEST_YEARS, History
 from crugp.learning.procedure import adapt, learn
@@ -60,7 +60,7 @@ def learn_from_record(
 
     Another dataset knows the weather of those years, so it is learned from without them.
     """
-    with threadpool_limits(1):
+    with one_blas_thread():
         if settings.learn_from is None:
             learned = _learn(_chosen_years(record, settings), settings, runner)
         else:

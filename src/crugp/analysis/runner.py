@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from crugp.analysis import NUMERICAL_CODE, archive
 from crugp.analysis.workers import Workers
 from crugp.files import code_hash
-from crugp.inference.linalg import keep_freed_memory
+from crugp.inference.linalg import keep_freed_memory, one_blas_thread
 from crugp.inference.threaded import using_threads
 from crugp.sharing import digest_of
 
@@ -64,7 +63,7 @@ class Runner:
     ) -> Iterator[Result]:
         """Yield `function(*task)` for each of `count` tasks, with only a few in flight."""
         if count == 1:
-            with threadpool_limits(1), using_threads(self.cores):
+            with one_blas_thread(), using_threads(self.cores):
                 result = function(*next(iter(tasks)))
             yield result
             return
@@ -113,7 +112,7 @@ class Runner:
 def _run(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
     keep_freed_memory()  # Dask has glibc return memory at once, which halves the speed.
     # One BLAS thread gives the same bits wherever a block runs.
-    with threadpool_limits(1):
+    with one_blas_thread():
         return function(*task)
 
 

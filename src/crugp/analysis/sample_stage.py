@@ -29,7 +29,9 @@ from crugp.progress import progress
 log = logging.getLogger(__name__)
 
 # A map of more values mixes only a few hundred draws, so its chains stop once they converge.
-_LARGE, _BRIEF, _DRAWS_A_TURN, _MOST_TURNS = 400, (120, 200), 100, 7
+_LARGE = 400
+_BRIEF = 120, 200  # The warm-up, and the draws of the first turn.
+_DRAWS_A_TURN, _MOST_TURNS = 100, 7
 
 
 def sampled_model(setup: Setup, fits: list[StepFit], index: int) -> Model:
@@ -53,7 +55,8 @@ def sample_steps(
         for turn in range(1, _MOST_TURNS if _is_auto(setup.settings, step) else 1):
             model = sampled_model(setup, fits, step.index)
             found = diagnose(Posterior(model, step.data, chains))
-            if not any(DIVERGED not in problem for problem in found.problems):
+            # More draws do not cure divergences.
+            if all(problem.endswith(DIVERGED) for problem in found.problems):
                 break
             log.info("%s: %s, so the chains go on", setup.method, found.problems[0])
             more = _tasks(setup, fits, step, turn, [pause for _, pause in runs])
@@ -105,6 +108,7 @@ def _sample(
 def _announce(setup: Setup, fits: list[StepFit]) -> None:
     """Say how long sampling will take, from one timed gradient at a few sizes."""
     from crugp.inference.hmc.placed_likelihood import DENSE_UP_TO, PlacedLikelihood
+    from crugp.inference.hmc.walk import usual_depth
 
     fitted, settings = fitted_steps(fits), setup.settings
     by_size = fitted[np.argsort([fits[k].size for k in fitted])]
@@ -122,8 +126,7 @@ def _announce(setup: Setup, fits: list[StepFit]) -> None:
         likelihood(*state)
         start = time.perf_counter()
         likelihood(*state)
-        # NUTS takes about d^¼ times as many steps in d dimensions, in powers of two.
-        leaps = 2 ** np.ceil(np.log2(3 * (2 * likelihood.stations.moving.size + 3) ** 0.25)) - 1
+        leaps = 2 ** usual_depth(2 * likelihood.stations.moving.size) - 1
         leaps *= sum(_effort(settings, step))
         seconds.append((time.perf_counter() - start) * leaps)
     minutes = np.mean(seconds) * len(fitted) / 60

@@ -25,6 +25,7 @@ class Workers:
     """`cores` local processes, or the workers of the scheduler at an address."""
 
     def __init__(self, cores: int, scheduler: str | None) -> None:
+        import dask
         from distributed import Client, LocalCluster
 
         self._scheduler, self._next_reminder = scheduler, 0.0
@@ -38,13 +39,15 @@ class Workers:
                     "`scheduler` out to run here."
                 ) from None
         else:
-            cluster = LocalCluster(
-                n_workers=cores,
-                threads_per_worker=1,
-                memory_limit=0,
-                dashboard_address=None,
-                silence_logs=logging.CRITICAL,
-            )
+            # Its profiler would interrupt each worker a hundred times a second.
+            with dask.config.set({"distributed.worker.profile.enabled": False}):
+                cluster = LocalCluster(
+                    n_workers=cores,
+                    threads_per_worker=1,
+                    memory_limit=0,
+                    dashboard_address=None,
+                    silence_logs=logging.CRITICAL,
+                )
             self._client = Client(cluster, set_as_default=False)
 
     def close(self) -> None:

@@ -132,7 +132,9 @@ def _tile_rows(trial: Trial) -> Iterator[tuple[object, ...]]:
         n, inside = joined
         if np.count_nonzero(n) <= _FEWEST_TILES or np.median(n[n > 0]) >= _VALUES_A_TILE:
             break
-    lon, lat = (np.append(edges[:-1:stride], edges[-1]) for edges in trial.bins[1:])
+    lon, lat = (
+        np.append(edges[:-1:stride], edges[-1]) for edges in (trial.bins.lon, trial.bins.lat)
+    )
     for i, j in np.argwhere(n):
         yield *lon[j : j + 2], *lat[i : i + 2], int(n[i, j]), inside[i, j] / n[i, j]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from crugp.caching import cached_property
-from crugp.model import correlation
+from crugp.model import correlation, mean_correlation
 from crugp.model.geometry import Array, Index
 from crugp.model.kernels import Kernel
 from crugp.model.sites import Group, Sites
@@ -190,7 +190,7 @@ class Mean(Pairs):
     b: None = None
 
     def correlation(self, kernel: Kernel) -> correlation.Correlation:
-        return correlation.MeanCorrelation(kernel, self.a, self.distance_law)
+        return mean_correlation.MeanCorrelation(kernel, self.a, self.distance_law)
 
     def ends(self) -> Ends:
         i, j = np.tril_indices(len(self.a))
@@ -202,7 +202,7 @@ class Mean(Pairs):
 
     @cached_property
     def distance_law(self) -> tuple[Array, Array]:
-        return correlation.distance_law(self.a, self.weights)
+        return mean_correlation.distance_law(self.a, self.weights)
 
 
 def _groups(sites: Sites, placed: bool) -> tuple[Group, ...]:

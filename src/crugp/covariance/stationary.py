@@ -9,9 +9,10 @@ from crugp.covariance.displaced import Displaced, Gaps, Gradients, SampledGaps, 
 from crugp.covariance.pairs import Ends, Mean, Pairs
 from crugp.covariance.parameters import Parameter, Range, Scales, Values
 from crugp.covariance.terms import Bound, Term
-from crugp.model.correlation import Correlation, weighted_correlation
+from crugp.model.correlation import Correlation
 from crugp.model.geometry import Array
 from crugp.model.kernels import Kernel
+from crugp.model.mean_correlation import weighted_correlation
 from crugp.model.sites import Sites
 
 

@@ -108,7 +108,7 @@ class DenseFactor:
         return linalg.whiten(self.whitener, linalg.whiten(self.whitener, matrix), back=True)
 
     def precision_diagonal(self) -> Array:
-        return np.einsum("ij,ij->j", self.whitener, self.whitener)
+        return self._precision_diagonal
 
     def precision_block(self, rows: Index) -> Array:
         return self._precision[np.ix_(rows, rows)]
@@ -124,6 +124,10 @@ class DenseFactor:
     ) -> Iterator[tuple[Index, Index, "DenseFactor"]]:
         """Parts of a tile, the observations that predict each, and the factor of those."""
         yield tile, np.arange(len(self.matrix)), self
+
+    @cached_property
+    def _precision_diagonal(self) -> Array:
+        return np.vecdot(self.whitener.T, self.whitener.T)
 
     @cached_property
     def _precision(self) -> Array:

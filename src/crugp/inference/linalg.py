@@ -2,10 +2,12 @@
 
 import ctypes
 import platform
+from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
 
 from crugp.model.geometry import Array
 
@@ -19,6 +21,14 @@ def keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    return _thread_pools().limit(limits=1)
+
+
+# Finding the libraries is slow. NumPy's and SciPy's are loaded by now.
+_thread_pools = cache(ThreadpoolController)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from crugp.caching import cached_property
 from crugp.covariance.parameters import Named
@@ -13,6 +14,8 @@ from crugp.inference.solvers import factor_of
 from crugp.inference.vecchia.neighbourhoods import Neighbourhood
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
+
+_MANY = 500  # values
 
 
 class Solved:
@@ -83,10 +86,35 @@ class Patch:
 
     @cached_property
     def variance(self) -> Array:
-        gap, white = self.unexplained_trend, self.white_cross
+        gap = self.unexplained_trend
         from_trend = ((gap @ self.kriging.trend.covariance) * gap).sum(1)
-        explained = np.einsum("ij,ij->j", white, white)
-        return np.maximum(self.prior - explained + from_trend, 0)
+        return np.maximum(self.prior - self._explained() + from_trend, 0)
+
+    def _explained(self) -> Array:
+        """k*ᵀK⁻¹k*. At a value's own place, k* is its column of K less its noise."""
+        sites, at_sites = self._targets_at_sites()
+        if not at_sites.size:
+            return np.einsum("ij,ij->j", self.white_cross, self.white_cross)
+        explained = np.empty(len(self.targets))
+        others = np.delete(np.arange(len(explained)), at_sites)
+        white = linalg.whiten(self.local.whitener, self.cross.take(others, axis=1))
+        explained[others] = np.einsum("ij,ij->j", white, white)
+        signal = self.cross[sites, at_sites]
+        noise = self.local.matrix[sites, sites] - signal
+        explained[at_sites] = signal - noise + noise**2 * self.local.precision_diagonal()[sites]
+        return explained
+
+    def _targets_at_sites(self) -> tuple[Index, Index]:
+        """Sites and the targets at their very places, where it pays to look and that form holds."""
+        sites, terms = self.sites, self.kriging.model.covariance.own_noise
+        is_plain = sites.is_exact and self.targets.is_exact and not (sites.parts or sites.placed)
+        is_independent = "error_covariance" not in sites.layers and all(
+            t.is_diagonal for t in terms
+        )
+        if len(sites) < _MANY or not (is_plain and is_independent):
+            return np.empty(0, int), np.empty(0, int)
+        distances, nearest = KDTree(sites.points).query(self.targets.points)
+        return nearest[distances == 0], np.flatnonzero(distances == 0)
 
     def weights(self) -> Array:
         """The paper's γ, shaped (observation, target)."""

@@ -5,11 +5,10 @@ from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
-from cachetools import LRUCache, cached
 from scipy.spatial.distance import cdist
 
 from crugp.caching import cached_property
-from crugp.model.distances import Rule, cubature_rules, distance_rules
+from crugp.model.distances import Rule, distance_rules
 from crugp.model.geometry import Array, Index, Plane, norm
 from crugp.model.kernels import Kernel, SquaredExponential
 from crugp.model.lattice import Lattice, lattice_of
@@ -17,7 +16,6 @@ from crugp.model.sites import Sites
 
 _COMPACT_ABOVE = 3_000_000  # pairs
 _LONG_ROW = 400  # entries, to be worth a turn of a loop in Python
-_BINS, _MOST_SUMS = 2**13, 2**21
 
 
 class Correlation(Protocol):
@@ -120,7 +118,7 @@ class CorrelationMatrix:
 
     def __call__(self, beta: float) -> Array:
         if lattice := self._small_lattice:
-            by_class = _shared_classes(self.kernel, lattice)(beta)
+            by_class = shared_classes(self.kernel, lattice)(beta)
             return self._with_diagonal(lattice.matrix(by_class, self.a.rows, self.b.rows), 1.0)
         if self._distances is not None:
             return self.kernel(self._distances, beta)
@@ -179,7 +177,7 @@ class CorrelationMatrix:
         """The distinct pairs, and where each entry of the matrix is among them."""
         a, b, (shared, lattice) = self.a, self.b, self._lattices
         if shared:
-            return _only_used(_shared_classes(self.kernel, shared), shared.index(a.rows, b.rows))
+            return _only_used(shared_classes(self.kernel, shared), shared.index(a.rows, b.rows))
         if lattice:
             return PairCorrelation(self.kernel, *lattice.pairs), lattice.index()
         if self.own is None:
@@ -192,18 +190,8 @@ class CorrelationMatrix:
         return PairCorrelation(self.kernel, a, i, b, j), index
 
 
-def weighted_correlation(
-    kernel: Kernel, beta: float, a: Sites, b: Sites, weights: Array
-) -> Array | None:
-    """`CorrelationMatrix` times `weights`, if both ends lie on one lattice, which is quicker."""
-    lattice = lattice_of(a, b, pairs=len(a) * len(b))
-    if not lattice or lattice.sums_size > _MOST_SUMS:
-        return None
-    return lattice.weighted_sums(_shared_classes(kernel, lattice)(beta), a.rows, b.rows, weights)
-
-
 @lru_cache(maxsize=16)
-def _shared_classes(kernel: Kernel, lattice: Lattice) -> PairCorrelation:
+def shared_classes(kernel: Kernel, lattice: Lattice) -> PairCorrelation:
     return PairCorrelation(kernel, *lattice.pairs)
 
 
@@ -224,7 +212,7 @@ class ListedCorrelation:
         self.own, self.index = 1 / sites.counts, None
         if not self.known.size and (lattice := lattice_of(sites, sites, pairs=len(i))):
             index = lattice.listed(sites.rows[i], sites.rows[j])
-            self.pairs, self.index = _only_used(_shared_classes(kernel, lattice), index)
+            self.pairs, self.index = _only_used(shared_classes(kernel, lattice), index)
         else:
             self.pairs = PairCorrelation(kernel, sites, i, sites, j)
 
@@ -242,36 +230,3 @@ class ListedCorrelation:
         variances = listed[len(listed) - len(self.own) :]
         variances += self.own * (at_zero - variances)
         return listed
-
-
-class MeanCorrelation:
-    """The variance of a weighted sum of a grid's cell means, per unit of τ², as a function of β."""
-
-    def __init__(self, kernel: Kernel, sites: Sites, law: tuple[Array, Array]) -> None:
-        self.kernel, self.mass = kernel, law[1]
-        self.distances = kernel.from_arc(law[0], sites.geometry)
-
-    def __call__(self, beta: float) -> Array:
-        return self.kernel(self.distances, beta)[None] @ self.mass
-
-    def with_slope(self, beta: float) -> tuple[Array, Array]:
-        value, slope = self.kernel.with_slope(self.distances, beta)
-        return value[None] @ self.mass, slope[None] @ self.mass
-
-
-@cached(LRUCache(64), key=lambda cells, weights: (cells.fingerprinted, weights.tobytes()))
-def distance_law(cells: Sites, weights: Array) -> tuple[Array, Array]:
-    """Distances, and the weight of the pairs of places that far apart in a grid's `cells`."""
-    lattice = Lattice(cells, cells)
-    weight_of, mass = lattice.totals(weights), np.zeros(_BINS + 2)
-    centre = cells.embedded.mean(0)
-    widest = 2 * (norm(cells.embedded - centre) + 3 * cells.law.radius(cells.spread)).max()
-    # Bins are even in the root of distance, and so finest where a kernel falls fastest.
-    step = np.sqrt(cells.geometry.arc(np.array([widest]))[0] + 1e-9) / _BINS
-    for where, nodes, shares in cubature_rules(*lattice.pairs):
-        bins = (np.sqrt(nodes) / step).astype(np.intp).ravel()
-        upper = (nodes.ravel() / step**2 - bins**2) / (2 * bins + 1)
-        pairs = (shares * weight_of[where]).ravel()
-        mass[:-1] += np.bincount(bins, pairs * (1 - upper), _BINS + 1)
-        mass[1:] += np.bincount(bins, pairs * upper, _BINS + 1)
-    return (step * np.arange(_BINS + 2)) ** 2, mass
