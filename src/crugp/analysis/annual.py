@@ -20,7 +20,7 @@ from crugp.analysis.tallies import ZONES
 from crugp.config.analysis import METHODS, Analysis
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
-from crugp.output.writing import open_result, write_csv, write_netcdf
+from crugp.output.writing import in_blocks, open_result, write_csv, write_netcdf
 
 _STATISTICS = ("estimate", "sd", "lower", "upper")
 _PROBES_AN_AREA = 2000
@@ -29,7 +29,7 @@ _PROBES_AN_AREA = 2000
 def annual_maps(
     blocks: Iterable[xr.Dataset], setup: Setup, persistence: Persistence
 ) -> Iterator[xr.Dataset]:
-    """One dataset a complete year, from a method's file in blocks. One month is read at a time."""
+    """One dataset a complete year, from a method's file in blocks."""
     years = complete_years(setup.observations)
     year_of = {step: row for row, steps in enumerate(years.tolist()) for step in steps}
     months = (block.isel(time=[k]) for block in blocks for k in range(block.sizes["time"]))
@@ -62,7 +62,8 @@ def annual_area_means(
 
 def write_annual_maps(folder: Path, monthly: Path, setup: Setup, persistence: Persistence) -> None:
     with open_result(monthly) as result:
-        maps = annual_maps([result], setup, persistence)
+        blocks = in_blocks(result, like="members" if "members" in result else "estimate")
+        maps = annual_maps(blocks, setup, persistence)
         write_netcdf(folder / f"{setup.method}_annual.nc", maps)
 
 

@@ -82,7 +82,9 @@ def capitalised(text: str) -> str:
 
 
 def quantity_of(variable: xr.DataArray) -> str:
-    return capitalised(str(variable.attrs.get("long_name", "")).strip()) or "Value"
+    return (
+        capitalised(str(variable.attrs.get("long_name", "")).replace("_", " ").strip()) or "Value"
+    )
 
 
 def settings_of(dataset: xr.Dataset) -> dict[str, Any]:
