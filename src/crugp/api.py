@@ -37,8 +37,8 @@ def fit(
     method
         `kile`, `kale`, `hmc` or `hmc0`.
     cores
-        Worker processes for the steps of a series and for chains. A script that uses more than one
-        needs the `if __name__ == "__main__"` guard.
+        Worker processes for the steps of a series and for chains, or threads for one large field.
+        A script that uses more than one needs the `if __name__ == "__main__"` guard.
     scheduler
         The address of a Dask scheduler to use instead.
     **settings

@@ -3,6 +3,7 @@
 import math
 
 from crugp.config.analysis import KRIGING_OF, Analysis
+from crugp.inference.threaded import MOST_THREADS
 
 # These mirror the stages, which are too slow to import in each job's Snakemake.
 _STEPS_A_BLOCK, _VALUES_A_BLOCK, _USUAL_TARGETS, _DENSE_UP_TO = 12, 2**23, 10_000, 3000
@@ -24,7 +25,7 @@ def for_fitting(settings: Analysis, values: int = 0) -> int:
         return 1
     if settings.pooled:
         return len(settings.months or range(12)) if settings.monthly else 1
-    return max(for_series(settings), _threads(values / _VALUES_A_THREAD))
+    return max(for_series(settings), min(_threads(values / _VALUES_A_THREAD), MOST_THREADS))
 
 
 def for_sampling(settings: Analysis, values: int, cores: int) -> int:
@@ -37,7 +38,7 @@ def for_sampling(settings: Analysis, values: int, cores: int) -> int:
 
 def for_predicting(settings: Analysis, method: str, values: int = 0) -> int:
     if settings.fields == 1 and values > _DENSE_UP_TO and method == KRIGING_OF[method]:
-        return _threads(max(values / _VALUES_A_THREAD, 4))  # Vecchia's tiles run in threads.
+        return MOST_THREADS  # Vecchia's tiles run in threads.
     # No target is read yet. Many, or a covariate that varies, make each step a block.
     if method != KRIGING_OF[method] or isinstance(settings.target, str) or settings.covariates:
         return _threads(settings.fields)

@@ -213,7 +213,7 @@ def test_chains_and_large_fields_ask_for_threads():
     quick, usual = Analysis(draws="auto"), Analysis()
     asked = [(quick, 85, 2), (quick, 85, 8), (quick, 750, 2), (usual, 85, 2)]
     assert [threads.for_sampling(*each) for each in asked] == [1, 4, 4, 4]
-    assert [threads.for_fitting(usual, values) for values in (85, 80_000)] == [1, 8]
+    assert [threads.for_fitting(usual, values) for values in (85, 15_000, 80_000)] == [1, 2, 4]
     assert [threads.for_predicting(usual, "kale", values) for values in (85, 5000)] == [1, 4]
 
 

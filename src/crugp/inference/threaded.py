@@ -10,12 +10,13 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+MOST_THREADS = 4  # More would mostly wait for that lock, each with a part in memory.
 _threads = ContextVar("threads", default=1)
 
 
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    token = _threads.set(count)
+    token = _threads.set(min(count, MOST_THREADS))
     try:
         yield
     finally:

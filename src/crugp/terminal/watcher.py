@@ -175,7 +175,7 @@ class Watcher:
     def _relay(self, message: Message, log: JobLog) -> None:
         kind = "warning: " if message.level == "warning" else ""
         folder = f"{log.folder.name.lstrip('.')}: " if self._names_folders else ""
-        self._say_once(f"crugp: {kind}{folder}{message.text}")
+        self._say_once(f"crugp: {kind}{folder}{message.text.removeprefix(folder)}")
 
     def _say_once(self, line: str) -> None:
         if line not in self._said:
@@ -183,7 +183,7 @@ class Watcher:
             self._screen.say(line)
 
     def _name(self, job: _Job, *, in_full: bool = False) -> str:
-        """A job goes by its log's name, which tells one method or chain from another."""
+        """A job goes by its log's name, which tells one method from another."""
         if job.log is None:
             return job.rule
         folder = f"{job.log.folder.name.lstrip('.')}/" if in_full or self._names_folders else ""
