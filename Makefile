@@ -22,6 +22,8 @@ test: .venv/.installed-test
 	$(BIN)/ruff format --check
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/mypy
+	@# The tests start hundreds of processes, which may not be allowed to keep their bytecode.
+	@$(BIN)/python -m compileall -q src
 	$(call pytest,$(BIN)) -m 'not slow'
 
 test-slow: .venv/.installed-test
