@@ -15,3 +15,8 @@ def reference():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set CRUGP_REFERENCE_DATA to the folder of reference data")
     return Path(folder).resolve()
+
+
+def pytest_collection_modifyitems(items):
+    """The workflow's tests are the longest, and at the end would leave the other workers idle."""
+    items.sort(key=lambda item: item.path.parent.name != "workflow")
