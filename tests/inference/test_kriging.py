@@ -211,3 +211,12 @@ def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugge
     )
     expected = 1.3 - (cross * np.linalg.solve(among + np.diag(nugget + errors), cross)).sum(0)
     np.testing.assert_allclose(found.sd**2, expected, atol=1e-8)
+
+
+def test_a_value_with_a_vast_error_leaves_the_sd_at_its_place_as_without_it(monkeypatch):
+    monkeypatch.setattr(patch, "_MANY", 0)
+    rng = np.random.default_rng(0)
+    points, errors = oracle.scatter(rng, 40), np.append([1e14, 1e20], np.zeros(38))
+    data = Observations(Sites.on_sphere(points), rng.standard_normal(40), errors)
+    found, expected = (Kriging(Model(), d, TRUE).predict(points[:2]).sd for d in (data, data[2:]))
+    np.testing.assert_allclose(found, expected, rtol=1e-8)

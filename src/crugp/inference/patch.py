@@ -16,6 +16,7 @@ from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
 _MANY = 500  # values
+_NOISIEST = 1e3  # times the signal
 
 
 class Solved:
@@ -114,7 +115,11 @@ class Patch:
         if len(sites) < _MANY or not (is_plain and is_independent):
             return np.empty(0, int), np.empty(0, int)
         distances, nearest = KDTree(sites.points).query(self.targets.points)
-        return nearest[distances == 0], np.flatnonzero(distances == 0)
+        at_sites = np.flatnonzero(distances == 0)
+        rows = nearest[at_sites]
+        # The form is a difference of terms as large as the noise, so vast noise would swamp it.
+        keeps_digits = self.local.matrix[rows, rows] < _NOISIEST * self.cross[rows, at_sites]
+        return rows[keeps_digits], at_sites[keeps_digits]
 
     def weights(self) -> Array:
         """The paper's γ, shaped (observation, target)."""
