@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crugp.caching import fields_only
 from crugp.data.space.places import Axis, Grid
 from crugp.data.space.raster import Raster
 from crugp.data.targets import Targets
@@ -98,9 +99,7 @@ class Pieces:
         known *= np.isfinite(columns).all(1).reshape(grid.shape)
         return replace(self, covariates=columns, known=known)
 
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out what is cached, so that equal pieces pickle alike."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    __getstate__ = fields_only
 
     @cached_property
     def share_known(self) -> float:

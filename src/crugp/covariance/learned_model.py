@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
-from crugp.caching import cached_property
+from crugp.caching import cached_property, fields_only
 from crugp.model.correlation import CorrelationMatrix
 from crugp.model.geometry import EARTH_RADIUS, Array, Index, Sphere
 from crugp.model.kernels import Exponential, Kernel, Matern32
@@ -162,9 +162,7 @@ class Learned(Shared):
     eras: Array
     level_variance: float
 
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out what is cached, so that equal covariances pickle alike."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    __getstate__ = fields_only
 
     def era(self, year: int | None) -> Era:
         rows = np.flatnonzero(self.years == year)

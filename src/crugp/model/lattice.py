@@ -23,6 +23,12 @@ class _Axes:
         self.row = row.ravel()
         self.lons, self.lon = np.unique(sites.points[:, 0], return_inverse=True)
 
+    def table(self, weights: Array, sites: Index | slice = _EVERY) -> Array:
+        """The weights of these sites, summed by row and longitude."""
+        table = np.zeros((len(self.rows), len(self.lons)))
+        np.add.at(table, (self.row[sites], self.lon[sites]), weights)
+        return table
+
 
 class Lattice:
     """The classes of the pairs of sites `a` and `b`."""
@@ -95,16 +101,13 @@ class Lattice:
     def weighted_sums(self, by_class: Array, of_a: Index, of_b: Index, weights: Array) -> Array:
         """`by_class[self.index(of_a, of_b)] @ weights`, a row of `b` at a time."""
         (gaps, gap), first, second = self._gaps, self.first, self.second
-        table = np.zeros((len(second.rows), len(second.lons)))
-        np.add.at(table, (second.row[of_b], second.lon[of_b]), weights)
+        table = second.table(weights, of_b)
         by_lon = by_class.reshape(len(first.rows), -1, len(gaps)).swapaxes(1, 2) @ table
         return by_lon[first.row[of_a, None], gap[first.lon[of_a]], range(len(second.lons))].sum(1)
 
     def totals(self, weights: Array) -> Array:
         """The sum over each class of the product of its ends' weights, where `a` is `b`."""
-        (gaps, gap), axes = self._gaps, self.first
-        table = np.zeros((len(axes.rows), len(axes.lons)))
-        np.add.at(table, (axes.row, axes.lon), weights)
+        (gaps, gap), table = self._gaps, self.first.table(weights)
         totals = np.empty((len(table), len(table), len(gaps)))
         for which in range(len(gaps)):
             west, east = np.nonzero(gap == which)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, eye_array, vstack
 
-from crugp.caching import cached_property
+from crugp.caching import cached_property, fields_only
 from crugp.errors import InputError
 from crugp.model import layers as layered
 from crugp.model import location_errors as laws
@@ -202,9 +202,7 @@ class Sites:
         taken = self.points[rows], self.geometry, self.law, self.spread[rows]
         return type(self)(*taken, layered.take(self.layers, rows), parts, placed, self.parent)
 
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out what is cached, so that equal sites pickle alike."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    __getstate__ = fields_only
 
     def layer(self, name: str) -> Array:
         return layered.filled(self.layers, name, len(self))
