@@ -1,6 +1,6 @@
 from snakemake.utils import min_version
 
-from crugp.receipts import require_receipts
+from crugp.workflow.receipts import require_receipts
 
 min_version("9.20")
 

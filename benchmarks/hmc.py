@@ -28,7 +28,7 @@ from benchmarks.common import (
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.sampler import sample_chain
-from crugp.inference.hmc.target import Target
+from crugp.inference.hmc.target import SamplingTarget
 from crugp.inference.problem import Model, Observations
 from crugp.inference.ranges import prior_ranges
 from crugp.model.sites import Sites
@@ -70,7 +70,7 @@ def _time_gradients(data: Observations) -> list[float]:
     """Seconds a call inside a compiled loop, as NUTS makes them; and LAPACK's alone."""
     estimate, likelihood = fit_parameters(MODEL, data), PlacedLikelihood(MODEL, data)
     ranges = prior_ranges(MODEL, data, estimate.parameters)
-    target, theta, _ = Target.build(MODEL, likelihood, estimate, ranges)
+    target, theta, _ = SamplingTarget.build(MODEL, likelihood, estimate, ranges)
     rng, calls = np.random.default_rng(0), 10
     z = rng.standard_normal(data.sites.points.shape)
     values = zip(PRIORS.items(), target.parameters(theta)[0], strict=False)

@@ -21,7 +21,7 @@ from benchmarks.common import (
     whole,
 )
 from crugp.covariance.parameters import Parameters
-from crugp.data.readers.station_files import station_anomalies
+from crugp.data.readers.stations.station_files import station_anomalies
 from crugp.inference.ensembles import simulate
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging

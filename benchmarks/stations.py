@@ -13,7 +13,7 @@ import pandas as pd
 import crugp
 from benchmarks.common import Rows, reference
 from benchmarks.gaps import in_years
-from crugp.data.readers.station_files import station_anomalies
+from crugp.data.readers.stations.station_files import station_anomalies
 
 CELL = {"method": "kale", "location_error": "cell"}
 MODELS = {

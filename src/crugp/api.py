@@ -10,13 +10,13 @@ import xarray as xr
 from crugp.analysis import stages
 from crugp.analysis.learn_record import IN_MEMORY
 from crugp.analysis.learn_stage import learn_covariance
-from crugp.analysis.runner import Runner
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.data.prepare import prepare
 from crugp.data.targets import targets_of
 from crugp.errors import InputError
+from crugp.execution.runner import Runner
 from crugp.fitted import Data, Fit, Target
 
 

@@ -9,17 +9,18 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis import annual, tables
-from crugp.analysis.areas import Area, areas_of
+from crugp.analysis import tables
 from crugp.analysis.hindcast import run_hindcast
-from crugp.analysis.persistence import Persistence, complete_years, estimate_persistence
 from crugp.analysis.predict_stage import Reconstruction
-from crugp.analysis.provenance import provenance
-from crugp.analysis.runner import Runner
 from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.config.checking import checked
 from crugp.data.targets import Targets, targets_of
 from crugp.errors import InputError
+from crugp.execution.runner import Runner
+from crugp.means import annual
+from crugp.means.areas import Area, areas_of
+from crugp.means.persistence import Persistence, complete_years, estimate_persistence
+from crugp.steps.provenance import provenance
 
 Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | str | os.PathLike[str]
 Target: TypeAlias = Data | float | None

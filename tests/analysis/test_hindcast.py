@@ -11,11 +11,11 @@ from scipy import stats
 
 import crugp
 from crugp import gp
-from crugp.analysis import hindcast_scores
 from crugp.cli import main
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
 from crugp.inference.validation import cross_validate
+from crugp.skill import hindcast_scores
 
 FIXED = {"tau2": 1.0, "beta": 8e-4, "nugget": 0.05}
 YEARS = "1991-1992:1971-1972"

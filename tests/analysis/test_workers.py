@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from crugp.analysis import archive, workers
-from crugp.analysis.runner import Runner
 from crugp.errors import InputError
+from crugp.execution import archive, workers
+from crugp.execution.runner import Runner
 from crugp.sharing import Shared, digest_of
 
 TASKS = [(n,) for n in range(3)]

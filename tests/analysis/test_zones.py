@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import crugp
-from crugp.analysis.zone_tables import coverage_interval
 from crugp.cli import main
+from crugp.skill.zone_tables import coverage_interval
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.3, 0.8])

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from crugp.config.data import DataSettings
-from crugp.data.readers.table import TableSource
+from crugp.data.readers.tables.table import TableSource
 from crugp.data.targets import build_targets
 from crugp.errors import InputError
 

@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from crugp.data import limits
-from crugp.data.readers import station_records
-from crugp.data.readers.station_files import station_anomalies
+from crugp.data.readers.stations import station_records
+from crugp.data.readers.stations.station_files import station_anomalies
 from crugp.errors import InputError
 from crugp.text import read_text
 

@@ -11,7 +11,7 @@ from crugp.inference.hmc.diagnostics import diagnose
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.posterior import Posterior
 from crugp.inference.hmc.sampler import sample_chain
-from crugp.inference.hmc.target import Target
+from crugp.inference.hmc.target import SamplingTarget
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.ranges import prior_ranges
@@ -67,7 +67,7 @@ def test_the_potential_has_the_gradient_of_its_values(law):
     sites = Sites.in_cells(points, 5, 2) if law == "cell" else Sites.on_sphere(points, 7500, law)
     model, data = Model(priors=PRIORS), Observations(sites, rng.standard_normal(24))
     estimate, likelihood = fit_parameters(model, data), PlacedLikelihood(model, data)
-    target, theta, _ = Target.build(
+    target, theta, _ = SamplingTarget.build(
         model, likelihood, estimate, prior_ranges(model, data, estimate.parameters)
     )
     at = {"theta": theta, "z": rng.standard_normal(target.points.shape)}

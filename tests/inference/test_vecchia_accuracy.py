@@ -6,10 +6,9 @@ import numpy as np
 import oracle
 import pytest
 
-from crugp.analysis.area_pieces import Outline, Pieces
 from crugp.covariance.parameters import Parameters
 from crugp.covariance.terms import Term
-from crugp.data.readers.station_files import station_anomalies
+from crugp.data.readers.stations.station_files import station_anomalies
 from crugp.inference import ensembles
 from crugp.inference.averages import Average
 from crugp.inference.fitting import fit_parameters
@@ -17,6 +16,7 @@ from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.solvers import likelihood_of
 from crugp.inference.vecchia import sequence
+from crugp.means.area_pieces import Outline, Pieces
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 from crugp.model.stations import Stations

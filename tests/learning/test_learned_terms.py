@@ -8,8 +8,8 @@ import oracle
 import pytest
 
 from crugp import gp
-from crugp.covariance import learned_entries
-from crugp.covariance.learned import learned_terms
+from crugp.covariance.learned import entries as learned_entries
+from crugp.covariance.learned.terms import learned_terms
 from crugp.covariance.pairs import Listed, Matrix, Mean
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 

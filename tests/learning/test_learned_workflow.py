@@ -10,9 +10,9 @@ import xarray as xr
 
 import crugp
 from crugp.analysis import jobs
-from crugp.analysis.runner import Runner
 from crugp.config.analysis import Analysis
 from crugp.errors import InputError
+from crugp.execution.runner import Runner
 from crugp.output.figures.learned_maps import LearnedMaps
 from crugp.output.figures.maps import Atlas
 from crugp.output.figures.results import Results

@@ -6,9 +6,9 @@ import oracle
 import pytest
 
 from crugp import gp
-from crugp.covariance.learned import learned_terms
+from crugp.covariance.learned.terms import learned_terms
 from crugp.learning import history as histories
-from crugp.learning.departures import Values, summed_departure
+from crugp.learning.departures import ValueCovariance, summed_departure
 from crugp.learning.procedure import adapt, learn
 
 POINTS = climate.POINTS
@@ -49,7 +49,7 @@ def test_one_step_of_em_is_the_expected_outer_product(history_of, missing):
         gain = total[:, seen] @ np.linalg.inv(total[seen][:, seen])
         expected += weight * (np.outer(*[gain @ row[seen]] * 2) - gain @ total[seen])
     history = history_of(values, gp.Sites.on_sphere(points), share=0.5, errors=0.1)
-    found = summed_departure(history, weights, Values(prior, np.full(12, 0.4)), total)
+    found = summed_departure(history, weights, ValueCovariance(prior, np.full(12, 0.4)), total)
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 

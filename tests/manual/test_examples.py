@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from crugp.cli import _settings, build_parser
+from crugp.cli.commands import _settings, build_parser
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
 from crugp.config.workflow import load_config, merge, read_config

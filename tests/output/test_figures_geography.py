@@ -8,21 +8,28 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from crugp.output.figures import coastlines, projections
 from crugp.output.figures.basemap import Basemap
-from crugp.output.figures.footprints import NOWHERE, Grid, Points, Region, region_of, regridded
+from crugp.output.figures.footprints import (
+    NOWHERE,
+    GridFootprint,
+    MapExtent,
+    PointFootprint,
+    region_of,
+    regridded,
+)
 from crugp.output.figures.scales import Scale
 from crugp.output.figures.sheet import Panel, compose
 from crugp.output.figures.style import journal_style
 
 REGIONS = {
-    "arctic": (Region(-180, 180, 45, 85), ccrs.LambertAzimuthalEqualArea),
-    "antarctic": (Region(-180, 180, -90, -50), ccrs.LambertAzimuthalEqualArea),
-    "polar sector": (Region(-75, 30, 55, 90), ccrs.LambertAzimuthalEqualArea),
-    "eurasia": (Region(-10, 190, 10, 80), ccrs.LambertAzimuthalEqualArea),
-    "globe": (Region(-180, 180, -90, 90), ccrs.EqualEarth),
-    "globe from 0": (Region(0, 360, -90, 90), ccrs.EqualEarth),
-    "tropics": (Region(-180, 180, -10, 10), ccrs.PlateCarree),
-    "dateline": (Region(150, 230, -55, -10), ccrs.AlbersEqualArea),
-    "town": (Region(-0.2, -0.05, 51.45, 51.55), ccrs.AlbersEqualArea),
+    "arctic": (MapExtent(-180, 180, 45, 85), ccrs.LambertAzimuthalEqualArea),
+    "antarctic": (MapExtent(-180, 180, -90, -50), ccrs.LambertAzimuthalEqualArea),
+    "polar sector": (MapExtent(-75, 30, 55, 90), ccrs.LambertAzimuthalEqualArea),
+    "eurasia": (MapExtent(-10, 190, 10, 80), ccrs.LambertAzimuthalEqualArea),
+    "globe": (MapExtent(-180, 180, -90, 90), ccrs.EqualEarth),
+    "globe from 0": (MapExtent(0, 360, -90, 90), ccrs.EqualEarth),
+    "tropics": (MapExtent(-180, 180, -10, 10), ccrs.PlateCarree),
+    "dateline": (MapExtent(150, 230, -55, -10), ccrs.AlbersEqualArea),
+    "town": (MapExtent(-0.2, -0.05, 51.45, 51.55), ccrs.AlbersEqualArea),
 }
 every_region = pytest.mark.parametrize(
     "region", [region for region, _ in REGIONS.values()], ids=list(REGIONS)
@@ -42,7 +49,7 @@ def test_the_projection_suits_the_region(region, kind):
 def test_cells_are_painted_where_they_lie_and_no_text_collides(region):
     lon = np.linspace(region.west, region.east, 4)
     lat = np.linspace(region.south, region.north, 3)
-    grid, values = Grid(bounds(*lon), bounds(*lat)), np.arange(6.0)
+    grid, values = GridFootprint(bounds(*lon), bounds(*lat)), np.arange(6.0)
     basemap = Basemap(region)
     panel = Panel("Title", grid, values, Scale("viridis", 0, 5), "Bar")
     with journal_style():
@@ -79,30 +86,30 @@ def test_coasts_have_no_edges_along_the_antimeridian_or_at_the_pole(scale):
 
 
 def test_coasts_reach_both_sides_of_the_dateline():
-    lon, _ = coastlines.near(Region(160, 210, 50, 75))
+    lon, _ = coastlines.near(MapExtent(160, 210, 50, 75))
     assert np.nanmin(lon) < 165 and np.nanmax(lon) > 205
 
 
 def test_an_uneven_grid_across_the_dateline_locates_positions():
-    grid = Grid(bounds(170, 175, 190), bounds(0, 1, 10))
+    grid = GridFootprint(bounds(170, 175, 190), bounds(0, 1, 10))
     lon, lat = np.array([[172, 0.5], [-175, 5], [-160, 5], [172, 11], [100, -1], [np.nan, 5]]).T
     assert grid.locate(lon, lat).tolist() == [0, 3, *[NOWHERE] * 4]
 
 
 def test_points_across_the_dateline_get_a_narrow_region():
-    region = Points(np.array([175.0, -175.0]), np.array([-20.0, -15.0])).extent()
+    region = PointFootprint(np.array([175.0, -175.0]), np.array([-20.0, -15.0])).extent()
     assert region.centre[0] == pytest.approx(180) and region.width < 12
 
 
 @pytest.mark.parametrize("stated", ["0,10,40,50", np.array([0.0, 10, 40, 50])])
 def test_the_stated_region_grows_to_hold_the_targets(stated):
-    targets = Grid(bounds(-5, 5), bounds(45, 55))
-    assert region_of(xr.Dataset(attrs={"region": stated}), targets) == Region(-5, 10, 40, 55)
+    targets = GridFootprint(bounds(-5, 5), bounds(45, 55))
+    assert region_of(xr.Dataset(attrs={"region": stated}), targets) == MapExtent(-5, 10, 40, 55)
 
 
 def test_points_from_a_grid_return_to_it_and_scattered_ones_stay():
     lon, lat = (axis.ravel()[1:] for axis in np.meshgrid([178.0, -180, -178], [0.0, 1, 2]))
-    grid, point_in_cell = regridded(Points(lon, lat))
-    assert isinstance(grid, Grid) and point_in_cell.tolist() == [NOWHERE, *range(8)]
-    scattered = Points(*np.random.default_rng(0).random((2, 50)))
+    grid, point_in_cell = regridded(PointFootprint(lon, lat))
+    assert isinstance(grid, GridFootprint) and point_in_cell.tolist() == [NOWHERE, *range(8)]
+    scattered = PointFootprint(*np.random.default_rng(0).random((2, 50)))
     assert regridded(scattered)[0] is scattered

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, softmax
 from scipy.stats import qmc
 
-from crugp.study.design import HEADLINE, Cell, Effort
+from crugp.study.design import HEADLINE, Combination, Effort
 from crugp.study.known.eigenbasis import Eigenbasis
 from crugp.study.known.field_chains import FieldChains
 from crugp.study.known.field_likelihood import FieldLikelihood, nodes_needed
@@ -38,9 +38,9 @@ def by_quadrature(cell):
     ("sampler", "cell"),
     [
         (FieldChains, HEADLINE),
-        (FieldChains, Cell(0.1, 0.1, 0.01)),
+        (FieldChains, Combination(0.1, 0.1, 0.01)),
         (PlaceChains, HEADLINE),
-        (PlaceChains, Cell(0.5, 0.5, 0.1)),
+        (PlaceChains, Combination(0.5, 0.5, 0.1)),
     ],
 )
 def test_three_values_have_the_posterior_of_quadrature(sampler, cell):
@@ -57,7 +57,9 @@ def test_three_values_have_the_posterior_of_quadrature(sampler, cell):
         np.testing.assert_allclose(weights @ ndtr((end - means) / variances**0.5), share, atol=0.02)
 
 
-@pytest.mark.parametrize("cell", [HEADLINE, Cell(0.1, 1e-4, 1e-4), Cell(0.001, 1, 1e-4)])
+@pytest.mark.parametrize(
+    "cell", [HEADLINE, Combination(0.1, 1e-4, 1e-4), Combination(0.001, 1, 1e-4)]
+)
 def test_the_basis_misses_far_less_of_the_kernel_than_the_nugget(cell):
     lattice, sd = np.arange(1.0, 9), cell.location_variance**0.5
     x = np.random.default_rng(0).normal(lattice, sd, (40, 8)).ravel()
@@ -102,7 +104,7 @@ def test_the_gradient_is_that_of_differences(fields):
 
 
 def test_54_places_that_cannot_move_keep_their_kriging_through_every_update():
-    points, cell = np.indices((6, 9)).reshape(2, -1).T + 0.0, Cell(0.1, 1e-20, 1e-4)
+    points, cell = np.indices((6, 9)).reshape(2, -1).T + 0.0, Combination(0.1, 1e-20, 1e-4)
     values, targets = np.sin(points.sum(1) / 3), TARGETS + 0.5
     draws = PlaceChains(cell, points, values, targets, 1, np.random.default_rng(0)).sample(100)
     among, across = (np.exp(-0.1 * cdist(points, to) ** 2) for to in (points, targets))
@@ -131,7 +133,7 @@ def test_the_checks_count_weights_and_see_chains_that_disagree():
 def test_chains_run_on_until_they_pass_or_reach_their_limit():
     def run(stretch):
         effort, rng = Effort(4, 20, 20, stretch=stretch), np.random.default_rng(0)
-        return sample_targets(Cell(1, 0.1, 0.1), POINTS, VALUES, TARGETS, effort, rng)
+        return sample_targets(Combination(1, 0.1, 0.1), POINTS, VALUES, TARGETS, effort, rng)
 
     (short, short_checks), (long, long_checks) = run(2), run(100)
     assert (short.length, short_checks.passed) == (40, False)

@@ -14,10 +14,10 @@ from crugp.config.study import SimulationSettings
 from crugp.inference.hmc.posterior import Chain
 from crugp.inference.mixtures import Prediction
 from crugp.study import design, holdouts, methods, nuts_check, presets, replicates, summary
-from crugp.study.design import HEADLINE, Batch, Cell, Effort
+from crugp.study.design import HEADLINE, Batch, Combination, Effort
 from crugp.study.figures import heat_maps, simulation, theory
 
-EASY = Cell(beta=0.1, location_variance=0.5, nugget=0.1)
+EASY = Combination(beta=0.1, location_variance=0.5, nugget=0.1)
 
 
 def planned(**settings):

@@ -13,13 +13,13 @@ import pytest
 import xarray as xr
 
 from crugp.analysis import jobs
-from crugp.analysis.runner import Runner
+from crugp.cli.launch import _split_configs
 from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.errors import InputError
-from crugp.launch import _split_configs
+from crugp.execution.runner import Runner
 
 SNAKEFILE = """
-from crugp.receipts import require_receipts
+from crugp.workflow.receipts import require_receipts
 
 rule last:
     input: "results/first.txt"
@@ -39,7 +39,7 @@ require_receipts(workflow)
 STEP = """
 import time
 from pathlib import Path
-from crugp.receipts import workflow_job
+from crugp.workflow.receipts import workflow_job
 
 with workflow_job(snakemake):
     text = Path(snakemake.input[0]).read_text() + snakemake.params.get("word", "")

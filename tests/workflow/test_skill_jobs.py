@@ -8,8 +8,8 @@ import xarray as xr
 
 import crugp
 from crugp.analysis import jobs
-from crugp.analysis.runner import Runner
 from crugp.config.analysis import STAGE_KEYS, Analysis
+from crugp.execution.runner import Runner
 
 
 def test_jobs_pass_the_hindcast_and_the_persistence_on_through_files(tmp_path):

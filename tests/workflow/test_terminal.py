@@ -12,14 +12,14 @@ import pytest
 
 from crugp import threads
 from crugp.analysis import jobs
-from crugp.analysis.runner import Runner
+from crugp.cli.console import WATCHED, job, progress_file
+from crugp.cli.terminal import driver, failures
+from crugp.cli.terminal.headlines import headline
+from crugp.cli.terminal.job_logs import JobLog
 from crugp.config.analysis import Analysis
-from crugp.console import WATCHED, job, progress_file
 from crugp.errors import InputError
+from crugp.execution.runner import Runner
 from crugp.progress import progress
-from crugp.terminal import driver, failures
-from crugp.terminal.headlines import headline
-from crugp.terminal.job_logs import JobLog
 
 # Rules that the watcher has never heard of, in the layout of ours.
 SNAKEFILE = """
@@ -48,7 +48,7 @@ rule other:
 STEP = """
 import logging, os, time
 from pathlib import Path
-from crugp.console import job
+from crugp.cli.console import job
 from crugp.errors import InputError
 
 with job(snakemake.log[0]):
@@ -64,7 +64,7 @@ with job(snakemake.log[0]):
         "kale,leave-one-out,9,7,7,0.7\\nkale,held-out,1200,0.41236,0.25,0.875\\n"
     )
 """
-COMMAND = [sys.executable, "-m", "crugp.terminal.driver", "--scheduler", "greedy"]
+COMMAND = [sys.executable, "-m", "crugp.cli.terminal.driver", "--scheduler", "greedy"]
 ENDING = [
     "Report: results/a/report.html",
     "Scores on 1,200 held-out values:",

@@ -7,7 +7,7 @@ from pathlib import Path
 from crugp.analysis import NUMERICAL_CODE
 from crugp.config.analysis import KRIGING_OF, STAGE_KEYS
 from crugp.config.workflow import load_config, merge, read_config
-from crugp.console import job
+from crugp.cli.console import job
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.data.fetch.download import cache_path
 from crugp.data.fetch.inputs import (
@@ -18,7 +18,7 @@ from crugp.data.fetch.inputs import (
     target_files,
 )
 from crugp.files import bundled, code_hash
-from crugp.receipts import force_unless
+from crugp.workflow.receipts import force_unless
 from crugp.threads import (
     for_fitting,
     for_hindcasting,

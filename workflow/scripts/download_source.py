@@ -2,7 +2,7 @@ from pathlib import Path
 
 from crugp.data.fetch.download import fetch
 from crugp.data.fetch.inputs import copy_state
-from crugp.receipts import workflow_job
+from crugp.workflow.receipts import workflow_job
 
 with workflow_job(snakemake):
     fetch(snakemake.params.source)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from crugp.analysis import jobs
 from crugp.output.figures.draw import draw_all
-from crugp.receipts import workflow_job
+from crugp.workflow.receipts import workflow_job
 
 # The process that draws the charts imports this file again.
 if __name__ == "__main__":

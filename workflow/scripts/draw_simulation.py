@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from crugp.receipts import workflow_job
 from crugp.study.figures.simulation import draw_simulation
+from crugp.workflow.receipts import workflow_job
 
 with workflow_job(snakemake):
     summary, table = Path(snakemake.input.summary), Path(snakemake.output.table)

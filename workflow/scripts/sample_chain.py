@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from crugp.analysis import jobs
-from crugp.receipts import workflow_job
+from crugp.workflow.receipts import workflow_job
 
 # Dask's workers import this file again.
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from crugp.receipts import workflow_job
 from crugp.study.design import Batch
 from crugp.study.methods import run_batch
+from crugp.workflow.receipts import workflow_job
 
 with workflow_job(snakemake):
     batch = Batch.from_json(snakemake.params.batch)

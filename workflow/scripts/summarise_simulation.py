@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from crugp.receipts import workflow_job
 from crugp.study.summary import write_summary
+from crugp.workflow.receipts import workflow_job
 
 with workflow_job(snakemake):
     output = snakemake.output

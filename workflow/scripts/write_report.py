@@ -2,7 +2,7 @@ from pathlib import Path
 
 from crugp.analysis import jobs
 from crugp.output.report import write_report
-from crugp.receipts import workflow_job
+from crugp.workflow.receipts import workflow_job
 
 with workflow_job(snakemake):
     folder = Path(snakemake.output[0]).parent

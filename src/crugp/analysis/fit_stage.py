@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from crugp.analysis.runner import Runner
-from crugp.analysis.setup import Setup
-from crugp.analysis.steps import FEWEST_TO_FIT, Status, labels_of, location_variance, usability
 from crugp.errors import InputError
+from crugp.execution.runner import Runner
 from crugp.inference.fitting import Estimate, fit_parameters, unfitted
 from crugp.inference.problem import Model, Observations
 from crugp.progress import progress
+from crugp.steps.reader import FEWEST_TO_FIT, Status, labels_of, location_variance, usability
+from crugp.steps.setup import Setup
 
 log = logging.getLogger(__name__)
 

@@ -9,18 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from crugp.analysis import stages
-from crugp.analysis.hindcast_scores import gap_scores, score_hidden
 from crugp.analysis.learn_record import whole_record
 from crugp.analysis.learn_stage import learn_from_record, saved_covariance
-from crugp.analysis.runner import Runner
-from crugp.analysis.setup import Setup
-from crugp.analysis.zone_tables import Trial, groups, table_of
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.data.prepare import prepare
-from crugp.data.readers.sources import Data
+from crugp.data.readers.sources import DataObject
 from crugp.errors import InputError
+from crugp.execution.runner import Runner
 from crugp.model.geometry import Index
 from crugp.output.learned_file import learned_of
+from crugp.skill.hindcast_scores import gap_scores, score_hidden
+from crugp.skill.zone_tables import ScoredScheme, groups, table_of
+from crugp.steps.setup import Setup
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +32,9 @@ class Hindcast(NamedTuple):
 
     tested: Years
     earlier: Years
-    trials: list[Trial]
+    trials: list[ScoredScheme]
     covariance: str
-    yardsticks: list[Trial]  # of the stationary model, to set beside a learned one
+    yardsticks: list[ScoredScheme]  # of the stationary model, to set beside a learned one
 
     def table(self) -> pd.DataFrame:
         """What `hindcast.csv` holds."""
@@ -47,8 +47,8 @@ class Hindcast(NamedTuple):
 def run_hindcast(
     settings: Analysis,
     runner: Runner,
-    data: Data | None = None,
-    other: Data | None = None,
+    data: DataObject | None = None,
+    other: DataObject | None = None,
     *,
     with_yardstick: bool = False,
 ) -> Hindcast:
@@ -107,14 +107,14 @@ def hide(record: xr.Dataset, settings: Analysis) -> tuple[Index, xr.Dataset, xr.
     return np.flatnonzero(partners != np.arange(len(year))), seen, hidden
 
 
-def _trial(setup: Setup, hidden: xr.Dataset, runner: Runner) -> Trial:
+def _trial(setup: Setup, hidden: xr.Dataset, runner: Runner) -> ScoredScheme:
     unseen = stages.set_up(hidden, setup.settings, setup.method, None)
     values = (step.data for step in unseen.steps())
     sums = score_hidden(stages.reconstruct(setup, runner), values, runner)
-    return Trial.of(setup, "hindcast", sums)
+    return ScoredScheme.of(setup, "hindcast", sums)
 
 
-def _scores(trial: Trial, covariance: str) -> pd.DataFrame:
+def _scores(trial: ScoredScheme, covariance: str) -> pd.DataFrame:
     table = table_of("zone_scores", [trial]).drop(columns="scheme")
     table.insert(1, "covariance", covariance)
     table[["gap_mean_rmse", "gap_mean_bias", "fields", "seen"]] = pd.DataFrame(
@@ -124,7 +124,7 @@ def _scores(trial: Trial, covariance: str) -> pd.DataFrame:
 
 
 def _learn(
-    settings: Analysis, runner: Runner, data: Data | None, other: Data | None
+    settings: Analysis, runner: Runner, data: DataObject | None, other: DataObject | None
 ) -> xr.Dataset | None:
     if settings.covariance != "learned":
         return None

@@ -4,23 +4,24 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from crugp.analysis import annual, stages, tables
-from crugp.analysis.areas import areas_of
+from crugp.analysis import stages, tables
 from crugp.analysis.hindcast import run_hindcast
 from crugp.analysis.learn_stage import is_saved, learn_covariance
-from crugp.analysis.map_targets import MapTargets
-from crugp.analysis.persistence import complete_years, estimate_persistence
-from crugp.analysis.runner import Runner, blocks_folder
-from crugp.analysis.steps import labels_of
 from crugp.config.analysis import Analysis
 from crugp.data.fetch.inputs import learning_source, source_files, target_files
 from crugp.data.prepare import prepare
 from crugp.data.targets import targets_of
 from crugp.errors import InputError
+from crugp.execution.runner import Runner, blocks_folder
 from crugp.files import check_writable
+from crugp.means import annual
+from crugp.means.areas import areas_of
+from crugp.means.persistence import complete_years, estimate_persistence
 from crugp.output import exports
 from crugp.output.learned_file import write_covariance
 from crugp.output.writing import open_result, write_netcdf
+from crugp.steps.map_targets import MapTargets
+from crugp.steps.reader import labels_of
 
 log = logging.getLogger(__name__)
 

@@ -9,27 +9,29 @@ from typing import Any
 
 import xarray as xr
 
-from crugp.analysis import annual, archive, stages, tables
-from crugp.analysis.areas import areas_of
+from crugp.analysis import stages, tables
 from crugp.analysis.fit_stage import fit_steps
 from crugp.analysis.hindcast import run_hindcast
 from crugp.analysis.learn_stage import learn_covariance
 from crugp.analysis.made_with import STAMP, check_stamp, stamp
-from crugp.analysis.persistence import complete_years, estimate_persistence
 from crugp.analysis.predict_stage import Reconstruction
-from crugp.analysis.provenance import provenance
-from crugp.analysis.runner import Runner, blocks_folder
 from crugp.analysis.sample_stage import sample_steps
-from crugp.analysis.setup import Setup
 from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.config.workflow import load_config, merge, read_config
 from crugp.data.prepare import prepare as prepare_data
 from crugp.data.targets import targets_of
 from crugp.errors import InputError
+from crugp.execution import archive
+from crugp.execution.runner import Runner, blocks_folder
 from crugp.files import atomic, bundled
+from crugp.means import annual
+from crugp.means.areas import areas_of
+from crugp.means.persistence import complete_years, estimate_persistence
 from crugp.output.datasets import differences
 from crugp.output.learned_file import write_covariance
 from crugp.output.writing import in_blocks, open_result, write_netcdf
+from crugp.steps.provenance import provenance
+from crugp.steps.setup import Setup
 
 _ITEM = "result"
 

@@ -9,8 +9,6 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from crugp.analysis.setup import check_transformable
-from crugp.analysis.steps import Step, StepReader
 from crugp.config.analysis import Analysis
 from crugp.data.assemble import quantity
 from crugp.data.fetch.inputs import split_variable
@@ -22,6 +20,8 @@ from crugp.data.time.periods import Season, check_years
 from crugp.learning.history import History, choose_places
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
+from crugp.steps.reader import Step, StepReader
+from crugp.steps.setup import check_transformable
 
 IN_MEMORY = "in-memory data"
 # What says how to prepare any source, as against how to read one.
@@ -40,7 +40,7 @@ def _quiet(name: str) -> Iterator[None]:
 
 
 @_quiet("crugp.data")  # Preparing the analysis has said it all.
-def whole_record(settings: Analysis, data: sources.Data | None = None) -> xr.Dataset:
+def whole_record(settings: Analysis, data: sources.DataObject | None = None) -> xr.Dataset:
     """The analysis's source, or `data`, prepared as it is but over every year."""
     source = _open(settings.source, settings, data)
     field, months = main_field(source, settings), None if settings.monthly else settings.months
@@ -51,7 +51,7 @@ def whole_record(settings: Analysis, data: sources.Data | None = None) -> xr.Dat
 
 
 def other_record(
-    settings: Analysis, own: xr.Dataset, data: sources.Data | None = None
+    settings: Analysis, own: xr.Dataset, data: sources.DataObject | None = None
 ) -> tuple[xr.Dataset, Analysis]:
     """What `learn_from` names, or `data`, in the periods of the `own` record; and its settings."""
     origin, variable = split_variable(str(settings.learn_from))
@@ -105,7 +105,7 @@ def history_of(record: xr.Dataset, settings: Analysis, fewest_years: int) -> His
     return history.steps(np.flatnonzero(history.at_anchors().seen.any(1)))
 
 
-def _open(origin: str | None, settings: Analysis, data: sources.Data | None) -> Source:
+def _open(origin: str | None, settings: Analysis, data: sources.DataObject | None) -> Source:
     if data is None:
         return sources.open_source(origin, settings)
     return sources.source_of(data, settings)

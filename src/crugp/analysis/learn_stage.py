@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 
 from crugp.analysis import learn_record
-from crugp.analysis.provenance import provenance
-from crugp.analysis.runner import Arrays, Runner
 from crugp.config.analysis import STAGE_KEYS, Analysis
-from crugp.covariance.learned_model import Learned
-from crugp.data.readers.sources import Data
+from crugp.covariance.learned.model import Learned
+from crugp.data.readers.sources import DataObject
 from crugp.data.time.axis import MONTH_NAMES
 from crugp.data.units import temperature_scale
 from crugp.errors import InputError
+from crugp.execution.runner import Arrays, Runner
 from crugp.inference.linalg import one_blas_thread
 from crugp.learning.folds import Map
 from crugp.learning.history import FEWEST_YEARS, History
@@ -26,6 +25,7 @@ from crugp.learning.trials import FEWEST_IN_TRIAL
 from crugp.output import learned_file
 from crugp.output.datasets import modelled_units
 from crugp.progress import progress
+from crugp.steps.provenance import provenance
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,10 @@ _STATIONARY = "or leave `covariance` stationary"
 
 
 def learn_covariance(
-    settings: Analysis, runner: Runner, data: Data | None = None, other: Data | None = None
+    settings: Analysis,
+    runner: Runner,
+    data: DataObject | None = None,
+    other: DataObject | None = None,
 ) -> xr.Dataset | None:
     """What `covariance.nc` holds, or None for a stationary analysis.
 
@@ -53,7 +56,7 @@ def learn_from_record(
     record: xr.Dataset,
     settings: Analysis,
     runner: Runner,
-    other: Data | None = None,
+    other: DataObject | None = None,
     hidden: range = range(0),
 ) -> xr.Dataset:
     """Learn for a `whole_record`, of which some values may have been hidden in the `hidden` years.
@@ -81,7 +84,7 @@ def is_saved(settings: Analysis) -> bool:
     return bool(settings.learn_from) and learned_file.is_covariance(Path(str(settings.learn_from)))
 
 
-def saved_covariance(settings: Analysis, other: Data | None) -> xr.Dataset | None:
+def saved_covariance(settings: Analysis, other: DataObject | None) -> xr.Dataset | None:
     """The covariance that `learn_from` names or `other` is, if it is one."""
     name = str(settings.learn_from)
     given = Path(name) if other is None else other
@@ -120,7 +123,7 @@ def suited(covariance: xr.Dataset, observations: xr.Dataset, settings: Analysis)
 
 
 def _learn_elsewhere(
-    record: xr.Dataset, settings: Analysis, runner: Runner, other: Data | None, hidden: range
+    record: xr.Dataset, settings: Analysis, runner: Runner, other: DataObject | None, hidden: range
 ) -> Learned:
     source, reading = learn_record.other_record(settings, record, other)
     if hidden and "year" in source.variables:

@@ -7,25 +7,25 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from crugp.analysis import evidence
-from crugp.analysis.area_pieces import Pieces
-from crugp.analysis.areas import Area
 from crugp.analysis.fit_stage import StepFit, batches
-from crugp.analysis.map_targets import MapTargets
-from crugp.analysis.provenance import provenance
-from crugp.analysis.runner import Arrays, Runner, concatenate, stack
 from crugp.analysis.sample_stage import sampled_model
-from crugp.analysis.setup import Setup
-from crugp.analysis.step_predictor import StepPredictor
-from crugp.analysis.steps import Status, Step, labels_of
-from crugp.analysis.tallies import Bins, compact
 from crugp.data.targets import Targets
 from crugp.errors import InputError
+from crugp.execution.runner import Arrays, Runner, concatenate, stack
 from crugp.inference.hmc.posterior import Chain
 from crugp.inference.mixtures import Prediction
+from crugp.means.area_pieces import Pieces
+from crugp.means.areas import Area
 from crugp.output.datasets import method_dataset, parameter_units
 from crugp.output.draws import posterior_tree
 from crugp.progress import progress
+from crugp.skill import evidence
+from crugp.skill.tallies import Bins, compact
+from crugp.steps.map_targets import MapTargets
+from crugp.steps.predictors import StepPredictor
+from crugp.steps.provenance import provenance
+from crugp.steps.reader import Status, Step, labels_of
+from crugp.steps.setup import Setup
 
 log = logging.getLogger(__name__)
 

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from crugp.analysis.fit_stage import StepFit, batches, fitted_steps
-from crugp.analysis.runner import Runner
-from crugp.analysis.setup import Setup
-from crugp.analysis.steps import Step
 from crugp.config.analysis import Analysis
+from crugp.execution.runner import Runner
 from crugp.inference.hmc.diagnostics import DIVERGED, diagnose
 from crugp.inference.hmc.posterior import (
     DRAWS,
@@ -25,6 +23,8 @@ from crugp.inference.hmc.posterior import (
 )
 from crugp.inference.problem import Model, Observations
 from crugp.progress import progress
+from crugp.steps.reader import Step
+from crugp.steps.setup import Setup
 
 log = logging.getLogger(__name__)
 

@@ -10,16 +10,16 @@ import logging
 
 import xarray as xr
 
-from crugp.analysis.areas import areas_of
 from crugp.analysis.fit_stage import fit_steps
 from crugp.analysis.learn_stage import suited
-from crugp.analysis.map_targets import MapTargets
 from crugp.analysis.predict_stage import Reconstruction
-from crugp.analysis.runner import Runner
 from crugp.analysis.sample_stage import sample_steps
-from crugp.analysis.setup import Setup, check_transformable
 from crugp.config.analysis import Analysis
 from crugp.data.targets import targets_of
+from crugp.execution.runner import Runner
+from crugp.means.areas import areas_of
+from crugp.steps.map_targets import MapTargets
+from crugp.steps.setup import Setup, check_transformable
 
 
 def check_targets(settings: Analysis, observations: xr.Dataset) -> None:

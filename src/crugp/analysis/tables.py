@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis.areas import Area, plain_means
-from crugp.analysis.evidence import SCHEMES, skill_tables
 from crugp.analysis.hindcast import Hindcast
-from crugp.analysis.provenance import provenance
-from crugp.analysis.runner import Arrays
-from crugp.analysis.setup import Setup
-from crugp.analysis.steps import labels_of
-from crugp.analysis.zone_tables import Trial, table_of
 from crugp.config.analysis import Analysis
+from crugp.execution.runner import Arrays
+from crugp.means.areas import Area, plain_means
 from crugp.output.datasets import area_dataset, parameter_units
 from crugp.output.findings import coverage_findings, miss_finding
 from crugp.output.slopes import slopes_of
 from crugp.output.writing import write_csv, write_netcdf
+from crugp.skill.evidence import SCHEMES, skill_tables
+from crugp.skill.zone_tables import ScoredScheme, table_of
+from crugp.steps.provenance import provenance
+from crugp.steps.reader import labels_of
+from crugp.steps.setup import Setup
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ def zone_tables(summaries: Summaries, hindcast: Hindcast | None = None) -> dict[
     """Skill by zone, season and place. What is amiss in it is logged."""
     names = "zone_sums", "tile_counts", "worst_miss"
     trials = [
-        Trial.of(setup, scheme, {name: summary[name][:, row] for name in names})
+        ScoredScheme.of(setup, scheme, {name: summary[name][:, row] for name in names})
         for setup, summary in summaries
         for row, scheme in enumerate(SCHEMES)
     ]
@@ -130,7 +130,7 @@ def log_held_out(scores: pd.DataFrame) -> None:
 
 
 def _reviewed(
-    trials: list[Trial], hindcast: Hindcast | None, settings: Analysis
+    trials: list[ScoredScheme], hindcast: Hindcast | None, settings: Analysis
 ) -> dict[str, pd.DataFrame]:
     every = trials + (hindcast.trials if hindcast else [])
     tables = {name: table_of(name, every) for name in ("zone_scores", "coverage_map", "far_misses")}

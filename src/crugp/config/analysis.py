@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from crugp.config.keys import Stage, keys_through
 from crugp.config.modelling import ModelSettings
-from crugp.config.spellings import Hindcast, Mapping, Region, split_list
+from crugp.config.spellings import HindcastSetting, Mapping, RegionSetting, split_list
 
 Method = Literal["kile", "kale", "hmc", "hmc0"]
 METHODS: tuple[Method, ...] = ("kile", "kale", "hmc", "hmc0")
@@ -59,13 +59,13 @@ class Analysis(ModelSettings):
     members: Annotated[int, Stage.PREDICT] = Field(
         0, ge=0, le=10**5, description="How many conditional simulations to add."
     )
-    boxes: Annotated[Mapping[Region], Stage.PREDICT] = Field(
+    boxes: Annotated[Mapping[RegionSetting], Stage.PREDICT] = Field(
         {}, description="More areas to average over, as `europe=-10,40,35,70` (W, E, S, N)."
     )
     mask_below: Annotated[float, Stage.PREDICT] = Field(
         0.0, ge=0, le=1, description="Leave targets missing whose `constraint` is below this."
     )
-    hindcast: Annotated[Hindcast | None, Stage.CHOOSE] = Field(
+    hindcast: Annotated[HindcastSetting | None, Stage.CHOOSE] = Field(
         None,
         description="Years to test and the earlier years whose coverage they get, as "
         "`1981-1990:1881-1890`. Scores the values that this hides, whatever `years` says.",

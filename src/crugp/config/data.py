@@ -6,14 +6,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from crugp.config.keys import Stage
 from crugp.config.spellings import (
-    Domain,
+    DomainSetting,
     Mapping,
-    Months,
+    MonthsSetting,
     Names,
     NumberOrName,
     OpenYears,
-    Region,
-    Years,
+    RegionSetting,
+    YearsSetting,
 )
 
 
@@ -44,7 +44,7 @@ class DataSettings(BaseModel):
         description="`2011`; or for one field a year, `1961-1990`, `1961-` or `all`. Default: the "
         "last complete year.",
     )
-    months: Months | None = Field(
+    months: MonthsSetting | None = Field(
         None,
         description="Months to average: `4-9`, `Apr-Sep`, `DJF`, `12,1,2`. A season belongs to "
         "the year it ends in. Default: every step of the year.",
@@ -53,13 +53,13 @@ class DataSettings(BaseModel):
     min_fraction: float = Field(
         0.8, ge=0, le=1, description="The share of a period's steps that a cell needs."
     )
-    baseline: Years | None = Field(
+    baseline: YearsSetting | None = Field(
         None, description="Years to take anomalies from, as `1961-1990`. Default: none."
     )
     baseline_method: Literal["mean", "anova"] = Field(
         "mean", description="Plain cell means, or cell and year effects fitted together."
     )
-    region: Region | None = Field(
+    region: RegionSetting | None = Field(
         None,
         description="West, east, south, north; may cross the dateline. Default: the source's "
         "extent.",
@@ -84,7 +84,7 @@ class DataSettings(BaseModel):
     holdout: str | None = Field(
         None, description="A CSV of held-out values, in the units of the map, to score against."
     )
-    domain: Annotated[Domain | None, Stage.PREDICT] = Field(
+    domain: Annotated[DomainSetting | None, Stage.PREDICT] = Field(
         None,
         description="Where to map and average: `all`, `land`, `sea`, or the `file` or `file:name` "
         "of a mask or fraction. Default: all, with a warning if the data cover only land or sea.",

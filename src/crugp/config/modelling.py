@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 from crugp.config.checking import nearest
 from crugp.config.data import DataSettings
 from crugp.config.keys import Stage
-from crugp.config.spellings import Years, named_values, split_list
+from crugp.config.spellings import YearsSetting, named_values, split_list
 
 KERNEL_NAMES = ("exponential", "matern32", "matern52", "squared_exponential")
 _MOST_KERNELS = 4
@@ -72,7 +72,7 @@ class ModelSettings(DataSettings):
         description="Another source to learn from, as `file` or `file:name`, or a covariance that "
         "an earlier run saved. Default: all of the analysis's own source.",
     )
-    learn_years: Annotated[Years | None, Stage.LEARN] = Field(
+    learn_years: Annotated[YearsSetting | None, Stage.LEARN] = Field(
         None, description="The years to learn from. Default: all, whatever `years` says."
     )
     kernel: Annotated[_Kernel, Stage.FIT] = Field(

@@ -198,14 +198,14 @@ def _domain(value: Any) -> Any:
 
 _Value = TypeVar("_Value")
 
-Years = Annotated[tuple[int, int], BeforeValidator(_years)]
-Hindcast = Annotated[tuple[tuple[int, int], tuple[int, int]], BeforeValidator(_hindcast)]
+YearsSetting = Annotated[tuple[int, int], BeforeValidator(_years)]
+HindcastSetting = Annotated[tuple[tuple[int, int], tuple[int, int]], BeforeValidator(_hindcast)]
 OpenYears = Annotated[tuple[int, int], BeforeValidator(_open_years)]
-Months = Annotated[tuple[int, ...], BeforeValidator(_months)]
-Region = Annotated[
+MonthsSetting = Annotated[tuple[int, ...], BeforeValidator(_months)]
+RegionSetting = Annotated[
     tuple[float, float, float, float], BeforeValidator(_four_edges), AfterValidator(_check_region)
 ]
 Mapping = Annotated[dict[str, _Value], BeforeValidator(named_values)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
-Domain = Annotated[str, BeforeValidator(_domain)]
+DomainSetting = Annotated[str, BeforeValidator(_domain)]
 NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]

@@ -71,7 +71,7 @@ class Anisotropic(Stationary):
     def displace(self, ends: Ends) -> Displaced:
         if ends.a.points.shape[1] < 2:
             raise InputError("Anisotropy needs two dimensions or more. Use the plain kernel.")
-        return _Displaced(self, ends)
+        return _DisplacedAnisotropic(self, ends)
 
     def guesses(self, scales: Scales) -> list[Values]:
         (plain,) = super().guesses(scales)
@@ -92,7 +92,7 @@ class _Axis(NamedTuple):
     share: Array  # Of `along` squared, that is taken from the squared gap.
 
 
-class _Displaced(Displaced):
+class _DisplacedAnisotropic(Displaced):
     def __init__(self, term: Anisotropic, ends: Ends) -> None:
         self.term, self.frames = term, (ends.a.frames[..., ends.i], ends.b.frames[..., ends.j])
 

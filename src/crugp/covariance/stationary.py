@@ -67,7 +67,7 @@ class Stationary(Term):
         return None if found is None else values[self.tau2] * found
 
     def displace(self, ends: Ends) -> Displaced:
-        return _Displaced(self)
+        return _DisplacedKernel(self)
 
     def guesses(self, scales: Scales) -> list[Values]:
         betas = np.geomspace(1e-2 / scales.extent, 3 / scales.spacing, 60) ** self.kernel.power
@@ -100,7 +100,7 @@ class _Bound:
 
 
 @dataclass
-class _Displaced(Displaced):
+class _DisplacedKernel(Displaced):
     term: Stationary
 
     def __call__(self, gaps: Gaps, values: Values) -> Array:

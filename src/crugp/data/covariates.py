@@ -11,7 +11,7 @@ from crugp.config.data import DataSettings
 from crugp.data import units
 from crugp.data.field import Field, Selection, Source, Window
 from crugp.data.readers import companions, sources
-from crugp.data.readers.columns import split_units
+from crugp.data.readers.tables.columns import split_units
 from crugp.data.space.places import Floats, Grid, Indices, Points, Region
 from crugp.data.space.surfaces import Surface, SurfaceReader, sample
 from crugp.data.time.axis import Steps
@@ -19,11 +19,11 @@ from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Months = tuple[int, ...]  # Numbered as `Steps.months`. Empty for a field without a date.
+MonthNumbers = tuple[int, ...]  # Numbered as `Steps.months`. Empty for a field without a date.
 
 
 @dataclass(frozen=True)
-class Named:
+class NamedCovariate:
     """What one of `covariates` names. It `is_own` if it lies in the source of the values."""
 
     field: Field
@@ -56,15 +56,15 @@ class Covariate:
         self.field, self.min_fraction = field, min_fraction
         self.is_dated = bool(field.steps and len(field.steps) > 1)
         self._reader = SurfaceReader(field, region, as_listed=as_listed)
-        self._last: tuple[Months, Surface] | None = None
+        self._last: tuple[MonthNumbers, Surface] | None = None
 
-    def during(self, months: Months) -> Surface:
+    def during(self, months: MonthNumbers) -> Surface:
         months, last = months if self.is_dated else (), self._last
         if last is None or last[0] != months:
             self._last = last = months, self._reader.surface(self._mean(months))
         return last[1]
 
-    def _mean(self, months: Months) -> Floats:
+    def _mean(self, months: MonthNumbers) -> Floats:
         field, read = self.field, self._reader.read
         if not (self.is_dated and field.steps):
             return read(0)
@@ -88,11 +88,11 @@ class Covariate:
         return total / np.where((share > 0) & (share >= self.min_fraction - 1e-9), weight, np.nan)
 
 
-class Sampled:
+class SampledCovariate:
     """A covariate at the `places` of another field, in each of that field's steps."""
 
     def __init__(
-        self, covariate: Covariate, places: Grid | Points, months: Sequence[Months]
+        self, covariate: Covariate, places: Grid | Points, months: Sequence[MonthNumbers]
     ) -> None:
         self.covariate, self.places, self.months = covariate, places, months
         self._last: tuple[Surface, Floats] | None = None
@@ -111,7 +111,9 @@ def covariate_key(number: int) -> str:
     return f"covariate_{number + 1}"
 
 
-def named_covariates(source: Source, main: Field, settings: DataSettings) -> dict[str, Named]:
+def named_covariates(
+    source: Source, main: Field, settings: DataSettings
+) -> dict[str, NamedCovariate]:
     found = {}
     for number, spec in enumerate(settings.covariates):
         field = companions.named_field(source, "covariates", spec, settings)
@@ -126,7 +128,7 @@ def named_covariates(source: Source, main: Field, settings: DataSettings) -> dic
                 "%s: the covariate %s has one date (%s), and is used for all.",
                 *(field.origin, field.name, field.steps.span),
             )
-        found[covariate_key(number)] = Named(field, is_own)
+        found[covariate_key(number)] = NamedCovariate(field, is_own)
     return found
 
 
@@ -161,7 +163,7 @@ def in_units(field: Field, wanted: str) -> Field:
     return replace(field, units=wanted, read=partial(_read_converted, field, factor, shift))
 
 
-def months_by_step(steps: Steps) -> list[Months]:
+def months_by_step(steps: Steps) -> list[MonthNumbers]:
     return [tuple(range(first, last + 1)) for first, last in zip(*_month_spans(steps), strict=True)]
 
 

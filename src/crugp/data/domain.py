@@ -11,7 +11,7 @@ from crugp.config.data import DataSettings
 from crugp.data.assemble.layout import places_of
 from crugp.data.field import Field, Source
 from crugp.data.readers.companions import file_field
-from crugp.data.readers.netcdf import NetCDFSource
+from crugp.data.readers.grids.netcdf import NetCDFSource
 from crugp.data.space.land import land_fraction
 from crugp.data.space.places import Floats, Grid, Points, Region
 from crugp.data.space.raster import Raster

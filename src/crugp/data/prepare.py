@@ -7,11 +7,11 @@ import xarray as xr
 
 from crugp.config.data import DataSettings
 from crugp.data.assemble import extra_layers, layout, quantity
-from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.holdout import read_holdout
 from crugp.data.assemble.ledger import Ledger
 from crugp.data.assemble.recipe import Recipe
 from crugp.data.assemble.record import BATCH_VALUES
+from crugp.data.combine import ValueLayers
 from crugp.data.covariates import named_covariates
 from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLES
 from crugp.data.fetch.checksums import checksum
@@ -27,7 +27,7 @@ from crugp.errors import InputError
 LOADED_VALUES = 8_000_000  # larger results are lazy
 
 
-def prepare(settings: DataSettings, data: sources.Data | None = None) -> xr.Dataset:
+def prepare(settings: DataSettings, data: sources.DataObject | None = None) -> xr.Dataset:
     """Read `settings.source`, or `data`, into `observed` with one step for each period.
 
     The result is (time, lat, lon) for a grid and (time, point) for anything else. It may also
@@ -127,5 +127,5 @@ def _lazy_layers(recipe: Recipe) -> dict[str, Any]:
     return {name: dask.array.concatenate(parts) for name, parts in pieces.items()}
 
 
-def _make_block(recipe: Recipe, block: slice) -> Layers:
+def _make_block(recipe: Recipe, block: slice) -> ValueLayers:
     return recipe.make(recipe.plan.periods[block])

@@ -8,11 +8,11 @@ import xarray as xr
 
 from crugp.config.data import DataSettings
 from crugp.data.assemble.layout import places_of
-from crugp.data.covariates import Covariate, Months, covariate_key, in_units, own_covariate
+from crugp.data.covariates import Covariate, MonthNumbers, covariate_key, in_units, own_covariate
 from crugp.data.field import Field, Source, Window
 from crugp.data.readers.companions import file_field
 from crugp.data.readers.sources import find_variable
-from crugp.data.readers.table import TableSource
+from crugp.data.readers.tables.table import TableSource
 from crugp.data.space.places import Floats, Grid, Indices, Points
 from crugp.data.time.axis import Steps, months_of
 from crugp.errors import InputError
@@ -50,7 +50,7 @@ def target_covariates(
     return tuple(found)
 
 
-def months_by_period(observations: xr.Dataset, settings: DataSettings) -> list[Months]:
+def months_by_period(observations: xr.Dataset, settings: DataSettings) -> list[MonthNumbers]:
     if "time_bnds" not in observations.variables:
         return [()]
     bounds = observations["time_bnds"].values

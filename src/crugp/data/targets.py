@@ -13,14 +13,15 @@ import xarray as xr
 from crugp.config.data import DataSettings
 from crugp.data import limits
 from crugp.data.assemble.layout import place_coordinates, places_of
-from crugp.data.covariates import Covariate, Months
+from crugp.data.covariates import Covariate, MonthNumbers
 from crugp.data.domain import Domain, read_domain, suggest_domain
 from crugp.data.fetch.credentials import masked
 from crugp.data.field import Source
-from crugp.data.readers import coordinates, sources
-from crugp.data.readers.netcdf import NetCDFSource
-from crugp.data.readers.numbers import cell_error
-from crugp.data.readers.table import TableSource
+from crugp.data.readers import sources
+from crugp.data.readers.grids import coordinates
+from crugp.data.readers.grids.netcdf import NetCDFSource
+from crugp.data.readers.tables.numbers import cell_error
+from crugp.data.readers.tables.table import TableSource
 from crugp.data.space import cells
 from crugp.data.space.places import Floats, Grid, Points, Region, wrap
 from crugp.data.space.raster import Raster
@@ -45,7 +46,7 @@ class Targets:
     layout: xr.Dataset
     domain: Domain | None = None
     covariates: tuple[Covariate, ...] = ()
-    months: Sequence[Months] = ()
+    months: Sequence[MonthNumbers] = ()
 
     @property
     def varies(self) -> bool:
@@ -79,7 +80,7 @@ class Targets:
 def targets_of(
     settings: DataSettings,
     observations: xr.Dataset,
-    given: sources.Data | None = None,
+    given: sources.DataObject | None = None,
     *,
     advise: bool = True,
 ) -> Targets:
@@ -113,7 +114,7 @@ def targets_of(
     return targets
 
 
-def _as_source(given: sources.Data) -> Source | None:
+def _as_source(given: sources.DataObject) -> Source | None:
     if isinstance(given, pd.DataFrame):
         return TableSource.of(given, _GIVEN)
     if isinstance(given, xr.DataArray):

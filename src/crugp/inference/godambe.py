@@ -10,8 +10,8 @@ from crugp.covariance.pairs import Ends, Matrix
 from crugp.covariance.parameters import Named
 from crugp.inference.dense import DenseLikelihood
 from crugp.inference.problem import Model, Observations
-from crugp.inference.tiles import tiles
 from crugp.model.geometry import Array
+from crugp.model.tiles import tiles
 
 _TILE, _MOST_TILES = 100, 8
 _DRAWS, _FIRST_DRAWS = 256, 32  # Over all the tiles.

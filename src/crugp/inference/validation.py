@@ -11,8 +11,8 @@ from crugp.covariance.pairs import Listed
 from crugp.covariance.parameters import Named
 from crugp.inference.patch import Solved
 from crugp.inference.problem import Model, Observations
-from crugp.inference.tiles import tiles
 from crugp.model.geometry import Array, Index, norm
+from crugp.model.tiles import tiles
 
 _LARGEST_BLOCK = 500
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from crugp.covariance.learned_model import Background
+from crugp.covariance.learned.model import Background
 from crugp.inference.linalg import inverse_factor
 from crugp.learning.history import History
 from crugp.model.correlation import CorrelationMatrix

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh, solve_triangular
 from scipy.spatial.distance import cdist
 
-from crugp.covariance.learned_model import QUANTUM, Background, Shrinkage
+from crugp.covariance.learned.model import QUANTUM, Background, Shrinkage
 from crugp.inference.linalg import cholesky, inverse_factor, lower_precision, mirrored
 from crugp.learning.history import History
 from crugp.model.geometry import Array, Index
@@ -30,7 +30,7 @@ _MOSTLY_SEEN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Values(Shared):
+class ValueCovariance(Shared):
     """The covariance of standardised values at some sites, in the parts that steps combine."""
 
     between: Array  # Of two stations.
@@ -47,14 +47,14 @@ class Values(Shared):
         return matrix
 
 
-class Frame(Shared):
+class WhitenedFrame(Shared):
     """Whitened coordinates of the anchors' values, at the noise that each typically has."""
 
     def __init__(
         self, history: History, weights: Array, background: Background, nugget: float
     ) -> None:
         self.nugget = nugget
-        self.values = Values.stationary(history, background, nugget)
+        self.values = ValueCovariance.stationary(history, background, nugget)
         counted = history.seen * (weights[:, None] + 1e-9)
         noise = self.values.within * history.station_share + history.error_variance
         self.noise = counted.sum(0) / (counted / noise).sum(0)
@@ -77,7 +77,9 @@ class Frame(Shared):
         return weight * tapered + (MOST_WEIGHT - weight) * large
 
 
-def summed_departure(history: History, weights: Array, values: Values, root: Array) -> Array:
+def summed_departure(
+    history: History, weights: Array, values: ValueCovariance, root: Array
+) -> Array:
     """The weighted sum over steps of the values' expected outer product, less the identity."""
     seen = history.seen
     noise = np.where(seen, values.within * history.station_share + history.error_variance, 0.0)
@@ -88,7 +90,7 @@ def summed_departure(history: History, weights: Array, values: Values, root: Arr
     return root @ ((solved.T * weights) @ solved - precision) @ root
 
 
-def _by_values(history: History, weights: Array, values: Values) -> tuple[Array, Array]:
+def _by_values(history: History, weights: Array, values: ValueCovariance) -> tuple[Array, Array]:
     """Each step's K⁻¹ times its values, and the weighted sum of those K⁻¹, with zero in gaps."""
     size = len(values.within)
     precisions, solved = np.zeros(size * size), np.zeros((len(weights), size))
@@ -105,7 +107,7 @@ def _by_values(history: History, weights: Array, values: Values) -> tuple[Array,
     return solved, mirrored(precisions.reshape(size, size))
 
 
-def _by_gaps(history: History, weights: Array, values: Values) -> tuple[Array, Array]:
+def _by_gaps(history: History, weights: Array, values: ValueCovariance) -> tuple[Array, Array]:
     """The same where each site keeps its noise: one inverse, less what each step lacks."""
     seen, size = history.seen, len(values.within)
     rows, first = np.flatnonzero(seen.any(0)), (seen.argmax(0), np.arange(size))
@@ -134,7 +136,7 @@ def _alike(*layers: Index) -> list[Index]:
 class Anchoring(Shared):
     """Moves a departure from the anchors' noisy, displaced values to the field at the anchors."""
 
-    def __init__(self, frame: Frame, features: Array) -> None:
+    def __init__(self, frame: WhitenedFrame, features: Array) -> None:
         self.features, self.nugget, self.station_share = features, frame.nugget, frame.station_share
         explained = features @ features.T
         rest = frame.values.between.diagonal() - explained.diagonal() + frame.noise

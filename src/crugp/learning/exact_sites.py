@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import minimize_scalar
 
-from crugp.covariance.learned_model import QUANTUM, Learned
+from crugp.covariance.learned.model import QUANTUM, Learned
 from crugp.learning.history import History
 from crugp.model.geometry import Array
 from crugp.model.sites import Sites

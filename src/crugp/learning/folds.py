@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from crugp.covariance.learned_model import Shrinkage
-from crugp.learning.departures import Frame, summed_departure
+from crugp.covariance.learned.model import Shrinkage
+from crugp.learning.departures import WhitenedFrame, summed_departure
 from crugp.learning.history import History, season_weights
 from crugp.learning.spread import Spread
 from crugp.model.geometry import Array, Index
 
-Result = dict[str, np.ndarray]
-Map = Callable[[Callable[..., Result], Iterable[tuple[Any, ...]], int], Iterator[Result]]
+TaskResult = dict[str, np.ndarray]
+Map = Callable[[Callable[..., TaskResult], Iterable[tuple[Any, ...]], int], Iterator[TaskResult]]
 
 _FOLDS = 5
 
@@ -21,7 +21,7 @@ class Folds:
     """Runs of years with equal weight, and the departure summed over each, by season."""
 
     def __init__(
-        self, history: History, weights: Array, spread: Spread, frame: Frame, run: Map
+        self, history: History, weights: Array, spread: Spread, frame: WhitenedFrame, run: Map
     ) -> None:
         self.history, self.weights, self.spread, self.frame = history, weights, spread, frame
         year = np.unique(history.years, return_inverse=True)[1]
@@ -62,5 +62,5 @@ class Folds:
         return total / np.float32(weight)
 
 
-def _sum_departure(history: History, weights: Array, frame: Frame) -> Result:
+def _sum_departure(history: History, weights: Array, frame: WhitenedFrame) -> TaskResult:
     return {"sum": summed_departure(history, weights, frame.values, frame.root).astype(np.float32)}

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from crugp.covariance.learned_model import QUANTUM, Learned, Shrinkage, Surface
+from crugp.covariance.learned.model import QUANTUM, Learned, Shrinkage, VarianceSurface
 from crugp.learning import trials
 from crugp.learning.background import learn_background
-from crugp.learning.departures import FLOOR, Anchoring, Frame, Values
+from crugp.learning.departures import FLOOR, Anchoring, ValueCovariance, WhitenedFrame
 from crugp.learning.eras import NOISES, fit_eras, level_variance
 from crugp.learning.exact_sites import exact_nugget
-from crugp.learning.folds import Folds, Map, Result
+from crugp.learning.folds import Folds, Map, TaskResult
 from crugp.learning.history import FEWEST_YEARS, History
 from crugp.learning.spread import Spread
 from crugp.model.geometry import Array, Index
@@ -24,8 +24,8 @@ _SEASONS_TRIED = 4
 
 
 def in_turn(
-    function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], count: int
-) -> Iterator[Result]:
+    function: Callable[..., TaskResult], tasks: Iterable[tuple[Any, ...]], count: int
+) -> Iterator[TaskResult]:
     return (function(*task) for task in tasks)
 
 
@@ -35,12 +35,12 @@ def learn(record: History, run: Map = in_turn) -> Learned:
     spread = Spread(centred.at_anchors(), weights)
     sd, smoothness = spread.sd, spread.smoothness
     anchors = record.sites.points[: record.anchors]
-    surface = Surface(anchors, smoothness)
+    surface = VarianceSurface(anchors, smoothness)
     others = surface.medians(sd**2, surface.weights(record.sites.points[record.anchors :]))
     standardised = centred.standardised(np.hstack([sd, np.sqrt(others)]))
     background, nugget = learn_background(standardised, weights)
     history = standardised.at_anchors()
-    frame = Frame(history, weights, background, nugget)
+    frame = WhitenedFrame(history, weights, background, nugget)
     folds = Folds(history, weights, spread, frame, run)
     shrinkage = _choose_shrinkage(folds, run)
 
@@ -66,7 +66,7 @@ def adapt(learned: Learned, record: History, run: Map = in_turn) -> Learned:
     rows = np.searchsorted(learned.months, record.seasons)
     sd, nuggets = (field[rows] for field in learned.fields(record.sites.points))
     history, features = record.without_drift().standardised(sd), learned.features(record.sites)
-    stationary = Values.stationary(history, learned.background, 0.0)
+    stationary = ValueCovariance.stationary(history, learned.background, 0.0)
     parts = [np.flatnonzero(history.months == month) for month in record.seasons]
     repeats = _repeats(_TRIALS_OF_NOISE, sum(len(parts[season]) for season in _tried(len(sd))))
     scale = learned.era(None).scale
@@ -131,8 +131,13 @@ def _choose_shrinkage(folds: Folds, run: Map) -> Shrinkage:
 
 
 def _score_shrinkages(
-    history: History, sd: Array, frame: Frame, departures: list[Array], tapers: Array, repeats: int
-) -> Result:
+    history: History,
+    sd: Array,
+    frame: WhitenedFrame,
+    departures: list[Array],
+    tapers: Array,
+    repeats: int,
+) -> TaskResult:
     sums = [trials.score_shrinkages(history, sd, frame, one, tapers, repeats) for one in departures]
     return {"sums": np.stack(sums)}
 
@@ -156,19 +161,19 @@ def _choose_eras(
     return fit_eras(folds.history, sums, noises)
 
 
-def _anchor(anchoring: Anchoring, departure: Array) -> Result:
+def _anchor(anchoring: Anchoring, departure: Array) -> TaskResult:
     return dict(zip(("departure", "nugget"), anchoring(departure), strict=True))
 
 
 def _score_fold(
     history: History,
     sd: Array,
-    stationary: Values,
+    stationary: ValueCovariance,
     anchoring: Anchoring,
     departure: Array,
     noises: Array,
     repeats: int,
-) -> Result:
+) -> TaskResult:
     field, nugget = anchoring(departure)
     model = stationary, anchoring.features, field, nugget - anchoring.nugget
     return _score_season(history, sd, *model, 1.0, noises, repeats)
@@ -177,14 +182,14 @@ def _score_fold(
 def _score_season(
     history: History,
     sd: Array,
-    stationary: Values,
+    stationary: ValueCovariance,
     features: Array,
     departure: Array,
     more_nugget: Array,
     scale: float,
     noises: Array,
     repeats: int,
-) -> Result:
+) -> TaskResult:
     between = stationary.between + features @ (QUANTUM * departure) @ features.T
-    values = Values(scale * between, scale * (stationary.within + more_nugget))
+    values = ValueCovariance(scale * between, scale * (stationary.within + more_nugget))
     return {"sums": trials.score_noises(history, sd, values, noises, repeats)}

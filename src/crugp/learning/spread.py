@@ -7,7 +7,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.special import digamma, polygamma
 
-from crugp.covariance.learned_model import Smoothness, separations
+from crugp.covariance.learned.model import Smoothness, separations
 from crugp.learning.history import History, season_weights
 from crugp.model.geometry import Array, Index
 

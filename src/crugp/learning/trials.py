@@ -8,7 +8,7 @@ from scipy.linalg import eigh, solve_triangular
 from scipy.spatial.distance import cdist
 
 from crugp.inference.linalg import cholesky
-from crugp.learning.departures import MOST_WEIGHT, Frame, Values
+from crugp.learning.departures import MOST_WEIGHT, ValueCovariance, WhitenedFrame
 from crugp.learning.history import History
 from crugp.model.geometry import Array, Index
 
@@ -19,7 +19,7 @@ _CLUSTERS = 4
 _FREE_LEVEL = 100.0  # The variance of a field's level, over a typical value's.
 
 
-class Trial(NamedTuple):
+class GapTrial(NamedTuple):
     """Some values of one step: the first `shown`, and then those to predict from them."""
 
     step: int
@@ -27,7 +27,7 @@ class Trial(NamedTuple):
     shown: int
 
 
-def trials_of(history: History, repeats: int) -> Iterator[Trial]:
+def trials_of(history: History, repeats: int) -> Iterator[GapTrial]:
     for step, seen in enumerate(history.seen):
         places = np.flatnonzero(seen)
         if len(places) < FEWEST_IN_TRIAL:
@@ -40,10 +40,10 @@ def trials_of(history: History, repeats: int) -> Iterator[Trial]:
             rows = places[np.argsort(remoteness)]
             shown = int(np.clip(rng.uniform(0.15, 0.7) * len(rows), 2, _MOST_SHOWN))
             hidden = rng.permutation(rows[shown:])[:_MOST_HIDDEN]
-            yield Trial(step, np.concatenate([rows[:shown], hidden]), shown)
+            yield GapTrial(step, np.concatenate([rows[:shown], hidden]), shown)
 
 
-def _covariance(values: Values, history: History, sd: Array, trial: Trial) -> Array:
+def _covariance(values: ValueCovariance, history: History, sd: Array, trial: GapTrial) -> Array:
     noise = history.station_share[trial.step], history.error_variance[trial.step]
     level = np.median(sd) / sd[trial.rows]
     return values.of_step(trial.rows, *noise) + _FREE_LEVEL * np.outer(level, level)
@@ -67,7 +67,7 @@ def loss(sums: Array) -> Array:
 
 
 def score_shrinkages(
-    history: History, sd: Array, frame: Frame, departure: Array, tapers: Array, repeats: int
+    history: History, sd: Array, frame: WhitenedFrame, departure: Array, tapers: Array, repeats: int
 ) -> Array:
     """Sums for the log score of standardised values, shaped (taper, weight, sum)."""
     trials = list(trials_of(history, repeats))
@@ -106,7 +106,9 @@ def _score(shown_with_all: Array, variances: Array, values: Array) -> Array:
     return _sums(errors, variances) if variances.min() > 0 else invalid
 
 
-def score_noises(history: History, sd: Array, values: Values, noises: Array, repeats: int) -> Array:
+def score_noises(
+    history: History, sd: Array, values: ValueCovariance, noises: Array, repeats: int
+) -> Array:
     """Sums for the log score with each further nugget, shaped (step, kind, noise, sum).
 
     The first kind is of the gaps. The second leaves out one shown value at a time, which tells

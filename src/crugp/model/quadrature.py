@@ -22,7 +22,9 @@ _STRETCH = 1.6
 _CLOUD = np.float32
 _POINTS_AT_ONCE = 96
 
-Kind = tuple[float, ...]  # A latitude and a spread: all that matters of a site but its longitude.
+SiteKind = tuple[
+    float, ...
+]  # A latitude and a spread: all that matters of a site but its longitude.
 
 
 def gauss_rule(distances: Array, weights: Array) -> tuple[Array, Array]:
@@ -112,7 +114,7 @@ def _skew_table() -> Array:
 
 
 @lru_cache(maxsize=2**16)
-def rule_between(law: ErrorLaw, first: Kind, second: Kind, gap: float) -> Array:
+def rule_between(law: ErrorLaw, first: SiteKind, second: SiteKind, gap: float) -> Array:
     """Nodes above weights for two uncertain sites, `gap` degrees of longitude apart."""
     (x, y, z), (u, v, w) = _cloud(law, first, 0), _cloud(law, second, 1)
     cos, sin = math.cos(math.radians(gap)), math.sin(math.radians(gap))
@@ -155,7 +157,7 @@ def long_rules(
 
 
 @lru_cache(maxsize=256)
-def _cloud(law: ErrorLaw, kind: Kind, end: int) -> Array:
+def _cloud(law: ErrorLaw, kind: SiteKind, end: int) -> Array:
     z = _normal_nodes(4)[0][:, 2 * end : 2 * end + 2]
     return law.displace(np.array([0.0, kind[0]]), np.array(kind[1:]), z).T.astype(_CLOUD, "C")
 

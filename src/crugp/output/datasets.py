@@ -9,7 +9,7 @@ import xarray as xr
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.covariance.parameters import Parameter
 from crugp.data.units import involves_temperature
-from crugp.output.slopes import Slope, slopes_of
+from crugp.output.slopes import CovariateSlope, slopes_of
 
 _TIME = ("time", "time_bnds", "year", "month")
 _PLACE = ("lon", "lat", "lon_bnds", "lat_bnds")
@@ -190,7 +190,7 @@ def _field_attributes(observed: xr.DataArray, settings: Analysis) -> dict[str, d
     return attrs
 
 
-def _slope_attributes(slope: Slope, kind: str) -> dict[str, str]:
+def _slope_attributes(slope: CovariateSlope, kind: str) -> dict[str, str]:
     attrs = {"long_name": f"{kind} of the slope in {slope.covariate}"}
     if "sqrt(" in slope.units:  # UDUNITS has no roots.
         return attrs | {"comment": f"in {slope.units}"}

@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from crugp.covariance.learned_model import QUANTUM, Background, Era, Learned, Shrinkage, Smoothness
+from crugp.covariance.learned.model import QUANTUM, Background, Era, Learned, Shrinkage, Smoothness
 from crugp.data.assemble.quantity import DIFFERENCE
 from crugp.data.units import involves_temperature
 from crugp.errors import InputError

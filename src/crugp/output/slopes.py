@@ -10,13 +10,13 @@ from crugp.config.analysis import Analysis
 from crugp.data.covariates import covariate_key
 
 
-class Slope(NamedTuple):
+class CovariateSlope(NamedTuple):
     name: str
     covariate: str
     units: str
 
 
-def slopes_of(observations: xr.Dataset, settings: Analysis) -> list[Slope]:
+def slopes_of(observations: xr.Dataset, settings: Analysis) -> list[CovariateSlope]:
     """`slope_elevation`, or `slope_1` and so on if the covariates' names cannot tell them apart."""
     numbers = range(len(settings.covariates))
     attrs = [observations[covariate_key(number)].attrs for number in numbers]
@@ -26,7 +26,9 @@ def slopes_of(observations: xr.Dataset, settings: Analysis) -> list[Slope]:
     units = observations["observed"].attrs["units"]
     rise = {"none": units, "sqrt": "1" if units == "1" else f"sqrt({units})", "log": "1"}
     return [
-        Slope(f"slope_{word}", each["long_name"], _per(rise[settings.transform], each["units"]))
+        CovariateSlope(
+            f"slope_{word}", each["long_name"], _per(rise[settings.transform], each["units"])
+        )
         for word, each in zip(words, attrs, strict=True)
     ]
 

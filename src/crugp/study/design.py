@@ -24,7 +24,7 @@ COVERAGE_FIGURES = {
 SIMULATION_FIGURES = ("table1", "sample_fields", *RMSE_FIGURES, *COVERAGE_FIGURES)
 
 
-class Cell(NamedTuple):
+class Combination(NamedTuple):
     """One combination of true values, which is one cell of a heat map."""
 
     beta: float
@@ -46,7 +46,7 @@ class Batch(NamedTuple):
     """One job. A data set is a cell and the number of a replicate."""
 
     regime: str
-    data_sets: tuple[tuple[Cell, int], ...]
+    data_sets: tuple[tuple[Combination, int], ...]
     effort: Effort | None
 
     def to_json(self) -> str:
@@ -56,13 +56,13 @@ class Batch(NamedTuple):
     @classmethod
     def from_json(cls, text: str) -> Self:
         regime, listed, effort = json.loads(text)
-        data_sets = tuple((Cell(*cell), number) for cell, number in listed)
+        data_sets = tuple((Combination(*cell), number) for cell, number in listed)
         return cls(regime, data_sets, Effort(*effort) if effort else None)
 
 
-def cells(nuggets: tuple[float, ...] = NUGGETS) -> tuple[Cell, ...]:
-    return tuple(Cell(*values) for values in product(BETAS, LOCATION_VARIANCES, nuggets))
+def cells(nuggets: tuple[float, ...] = NUGGETS) -> tuple[Combination, ...]:
+    return tuple(Combination(*values) for values in product(BETAS, LOCATION_VARIANCES, nuggets))
 
 
 # Where the paper finds that location error matters most, and where sampling is hardest.
-HEADLINE = Cell(beta=0.1, location_variance=1.0, nugget=0.0001)
+HEADLINE = Combination(beta=0.1, location_variance=1.0, nugget=0.0001)

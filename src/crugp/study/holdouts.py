@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from crugp import gp
-from crugp.study.design import HEADLINE, LEVEL, Cell
+from crugp.study.design import HEADLINE, LEVEL, Combination
 from crugp.study.replicates import MODEL, layout, true_parameters
 
 _LAYOUTS, _DRAWS = 200, 200
 
 
-def exact_scores(seed: int, cell: Cell, draws: int = _DRAWS) -> dict[str, float]:
+def exact_scores(seed: int, cell: Combination, draws: int = _DRAWS) -> dict[str, float]:
     """Adjusted RMSEs, and KILE's coverage averaged over `draws` of the location errors."""
     (observed, targets), parameters = layout(seed), true_parameters(cell)
     sites = gp.Sites.in_plane(observed, cell.location_variance)

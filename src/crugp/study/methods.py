@@ -15,7 +15,7 @@ from crugp import gp
 from crugp.files import atomic
 from crugp.inference.mixtures import Prediction
 from crugp.model.geometry import Array
-from crugp.study.design import LEVEL, PRIORS, Batch, Cell, Effort
+from crugp.study.design import LEVEL, PRIORS, Batch, Combination, Effort
 from crugp.study.replicates import MODEL, Replicate, entropy, layout, simulate, true_parameters
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def run_batch(batch: Batch, seed: int, path: Path) -> None:
     log.info("%s: %d predictions in %.0f s", path.stem, len(rows), time.process_time() - started)
 
 
-def _model(cell: Cell, regime: str) -> gp.Model:
+def _model(cell: Combination, regime: str) -> gp.Model:
     if regime == "known":
         return replace(MODEL, fixed=true_parameters(cell)._asdict())
     return replace(MODEL, priors=PRIORS)
@@ -59,7 +59,7 @@ def _score(method: str, truth: Replicate, prediction: Prediction) -> Row:
     }
 
 
-def _krige(seed: int, cell: Cell, number: int, regime: str) -> Iterator[Row]:
+def _krige(seed: int, cell: Combination, number: int, regime: str) -> Iterator[Row]:
     truth, model = simulate(seed, cell, number), _model(cell, regime)
     for method, data in {"kile": truth.data.ignoring_location_error(), "kale": truth.data}.items():
         parameters = gp.fit_parameters(model, data, standard_errors=False).parameters
@@ -74,14 +74,16 @@ def _krige(seed: int, cell: Cell, number: int, regime: str) -> Iterator[Row]:
 
 
 @cache
-def _known_half_width(seed: int, cell: Cell) -> Array:
+def _known_half_width(seed: int, cell: Combination) -> Array:
     """KALE's exact interval does not depend on the values, so a cell's replicates share it."""
     truth = simulate(seed, cell, 0)
     prediction = gp.Kriging(MODEL, truth.data, true_parameters(cell)).predict(truth.targets, LEVEL)
     return prediction.upper - prediction.estimate
 
 
-def run_known(seed: int, cell: Cell, number: int, effort: Effort) -> "tuple[TargetDraws, Checks]":
+def run_known(
+    seed: int, cell: Combination, number: int, effort: Effort
+) -> "tuple[TargetDraws, Checks]":
     from crugp.study.known.until_converged import sample_targets  # Kriging needs no Numba.
 
     (points, targets), values = layout(seed), simulate(seed, cell, number).data.values
@@ -89,13 +91,15 @@ def run_known(seed: int, cell: Cell, number: int, effort: Effort) -> "tuple[Targ
     return sample_targets(cell, points, values, targets, effort, rng)
 
 
-def _sample_known(seed: int, cell: Cell, number: int, effort: Effort) -> Row:
+def _sample_known(seed: int, cell: Combination, number: int, effort: Effort) -> Row:
     draws, checks = run_known(seed, cell, number, effort)
     score = _score("hmc", simulate(seed, cell, number), draws.predict(cell.nugget, LEVEL))
     return score | {"failed": int(not checks.passed), **checks._asdict(), "draws": draws.length}
 
 
-def run_nuts(seed: int, cell: Cell, number: int, regime: str, effort: Effort) -> gp.Posterior:
+def run_nuts(
+    seed: int, cell: Combination, number: int, regime: str, effort: Effort
+) -> gp.Posterior:
     truth, model = simulate(seed, cell, number), _model(cell, regime)
     estimate = gp.fit_parameters(model, truth.data, standard_errors=False)
     chains = [
@@ -113,7 +117,7 @@ def run_nuts(seed: int, cell: Cell, number: int, regime: str, effort: Effort) ->
     return gp.Posterior(model, truth.data, chains, estimate=estimate)
 
 
-def _sample_estimated(seed: int, cell: Cell, number: int, effort: Effort) -> Row:
+def _sample_estimated(seed: int, cell: Combination, number: int, effort: Effort) -> Row:
     posterior = run_nuts(seed, cell, number, "estimated", effort)
     truth, checks = simulate(seed, cell, number), gp.diagnose(posterior)
     return _score("hmc", truth, posterior.predict(truth.targets, LEVEL)) | {

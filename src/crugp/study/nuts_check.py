@@ -5,16 +5,16 @@ import time
 import numpy as np
 import pandas as pd
 
-from crugp.study.design import LEVEL, Cell, Effort
+from crugp.study.design import LEVEL, Combination, Effort
 from crugp.study.known.target_draws import TargetDraws
 from crugp.study.known.until_converged import sampler_for
 from crugp.study.methods import Row, run_known, run_nuts
 from crugp.study.replicates import simulate
 
 _CELLS = (
-    Cell(0.1, 1.0, 0.1),
-    Cell(0.1, 0.1, 0.0001),
-    Cell(0.5, 0.1, 0.0001),
+    Combination(0.1, 1.0, 0.1),
+    Combination(0.1, 0.1, 0.0001),
+    Combination(0.5, 0.1, 0.0001),
 )
 _NUTS, _OURS = Effort(4, 40, 120, max_depth=7), Effort(4, 60, 500, stretch=4)
 
@@ -24,7 +24,7 @@ def compare_cells(seed: int) -> pd.DataFrame:
     return pd.DataFrame(compare_samplers(seed, cell, _NUTS, _OURS) for cell in _CELLS)
 
 
-def compare_samplers(seed: int, cell: Cell, nuts: Effort, ours: Effort) -> Row:
+def compare_samplers(seed: int, cell: Combination, nuts: Effort, ours: Effort) -> Row:
     """On a cell's first data set. Differences are root mean squares over the targets."""
     truth, started = simulate(seed, cell, 0), time.process_time()
     draws, checks = run_known(seed, cell, 0, ours)

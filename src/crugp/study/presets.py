@@ -9,18 +9,18 @@ from crugp.study.design import (
     REGIMES,
     REPLICATES,
     Batch,
-    Cell,
+    Combination,
     Effort,
     cells,
 )
 
 
-class Plan(NamedTuple):
+class PresetPlan(NamedTuple):
     """Part of a preset: data sets that HMC predicts or, without an `effort`, both krigings."""
 
     name: str
     regime: str
-    cells: tuple[Cell, ...]
+    cells: tuple[Combination, ...]
     replicates: int
     batch: int  # Data sets a job: enough that starting and compiling are a small share of it.
     effort: Effort | None = None
@@ -29,20 +29,22 @@ class Plan(NamedTuple):
 _PLOTTED = cells(PLOTTED_NUGGETS)
 _OTHERS = tuple(cell for cell in _PLOTTED if cell != HEADLINE)
 # With estimated parameters, short NUTS runs can converge only where location error matters little.
-_EASY = (Cell(0.001, 1.0, 0.1), Cell(0.001, 1.0, 1.0), Cell(1.0, 0.01, 0.0001))
+_EASY = (Combination(0.001, 1.0, 0.1), Combination(0.001, 1.0, 1.0), Combination(1.0, 0.01, 0.0001))
 _PAPERS = Effort(4, 500, 2500, stretch=8)
 PRESETS = {
     "default": [
-        Plan("hmc_headline", "known", (HEADLINE,), REPLICATES, 25, Effort(4, 60, 400, stretch=8)),
-        Plan("hmc", "known", _OTHERS, 4, 2 * len(_OTHERS), Effort(4, 40, 150, stretch=80)),
-        Plan("hmc", "estimated", _EASY, 2, 24, Effort(4, 100, 300, max_depth=7)),
-        Plan("kriging", "known", _PLOTTED, REPLICATES, 15_000),
-        Plan("kriging", "estimated", _PLOTTED, 40, 1800),
+        PresetPlan(
+            "hmc_headline", "known", (HEADLINE,), REPLICATES, 25, Effort(4, 60, 400, stretch=8)
+        ),
+        PresetPlan("hmc", "known", _OTHERS, 4, 2 * len(_OTHERS), Effort(4, 40, 150, stretch=80)),
+        PresetPlan("hmc", "estimated", _EASY, 2, 24, Effort(4, 100, 300, max_depth=7)),
+        PresetPlan("kriging", "known", _PLOTTED, REPLICATES, 15_000),
+        PresetPlan("kriging", "estimated", _PLOTTED, 40, 1800),
     ],
     "full": [
-        *(Plan("hmc", regime, cells(), REPLICATES, 15, _PAPERS) for regime in REGIMES),
-        Plan("kriging", "known", cells(), REPLICATES, 15_000),
-        Plan("kriging", "estimated", cells(), REPLICATES, 1500),
+        *(PresetPlan("hmc", regime, cells(), REPLICATES, 15, _PAPERS) for regime in REGIMES),
+        PresetPlan("kriging", "known", cells(), REPLICATES, 15_000),
+        PresetPlan("kriging", "estimated", cells(), REPLICATES, 1500),
     ],
 }
 
@@ -59,7 +61,7 @@ def batches(settings: SimulationSettings) -> dict[str, Batch]:
     return jobs
 
 
-def _adjusted(plan: Plan, settings: SimulationSettings) -> Plan:
+def _adjusted(plan: PresetPlan, settings: SimulationSettings) -> PresetPlan:
     """The plan with the user's changes. HMC predicts only data sets that kriging does too."""
     most = settings.replicates or REPLICATES
     if plan.effort is None:

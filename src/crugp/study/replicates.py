@@ -12,7 +12,7 @@ from crugp.inference.problem import Model, Observations
 from crugp.model.geometry import Array
 from crugp.model.kernels import SquaredExponential
 from crugp.model.sites import Sites
-from crugp.study.design import HELD_OUT, SIDE, TAU2, Cell
+from crugp.study.design import HELD_OUT, SIDE, TAU2, Combination
 
 MODEL = Model(SquaredExponential(), mean="zero")
 
@@ -49,16 +49,16 @@ def layout(seed: int) -> Layout:
     return Layout(grid[~held_out], grid[held_out])
 
 
-def true_parameters(cell: Cell) -> Parameters:
+def true_parameters(cell: Combination) -> Parameters:
     return Parameters(TAU2, cell.beta, cell.nugget)
 
 
-def entropy(seed: int, cell: Cell, replicate: int) -> tuple[int, ...]:
+def entropy(seed: int, cell: Combination, replicate: int) -> tuple[int, ...]:
     """A data set's own seed, the same in whichever preset, job or process it is drawn."""
     return (seed, replicate, *(round(value * 1e6) for value in cell))
 
 
-def simulate(seed: int, cell: Cell, replicate: int) -> Replicate:
+def simulate(seed: int, cell: Combination, replicate: int) -> Replicate:
     rng, (observed, targets) = np.random.default_rng(entropy(seed, cell, replicate)), layout(seed)
     recorded, parameters = Sites.in_plane(observed, cell.location_variance), true_parameters(cell)
     actual = recorded.exact(recorded.draw(rng, 1)[:, 0])

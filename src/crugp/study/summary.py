@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from crugp.files import atomic
-from crugp.study.design import Cell
+from crugp.study.design import Combination
 
-KEYS = ["parameters", *Cell._fields]
+KEYS = ["parameters", *Combination._fields]
 # Each method is compared with the one before it, on the data sets that both predicted.
 BASELINES = {"kale": "kile", "hmc": "kale"}
 # Chains this far apart have not sampled one distribution, however long they ran.

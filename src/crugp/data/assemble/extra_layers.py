@@ -11,7 +11,7 @@ from crugp.data.assemble.correlated import ErrorMatrices
 from crugp.data.assemble.layout import place_coordinates
 from crugp.data.assemble.quantity import DIFFERENCE
 from crugp.data.assemble.recipe import Recipe
-from crugp.data.covariates import Covariate, Named, Sampled
+from crugp.data.covariates import Covariate, NamedCovariate, SampledCovariate
 from crugp.data.readers.error_matrices import matrix_field
 from crugp.data.space.places import Floats, Grid, Indices
 from crugp.data.space.surfaces import is_gridded
@@ -20,7 +20,7 @@ from crugp.data.target_covariates import months_by_period
 _LOADED_VALUES = 30_000_000
 
 
-def covariate_attributes(named: Named) -> dict[str, Any]:
+def covariate_attributes(named: NamedCovariate) -> dict[str, Any]:
     attrs = {
         "long_name": named.name,
         "units": named.field.units,
@@ -43,7 +43,7 @@ def add_source_covariates(observations: xr.Dataset, recipe: Recipe) -> None:
     months = months_by_period(observations, settings)
     for key, named in own.items():
         covariate = Covariate(named.field, places.extent, settings.min_fraction, as_listed=True)
-        read = Sampled(covariate, places, months).read
+        read = SampledCovariate(covariate, places, months).read
         attrs = observations[key].attrs | {"cell_size": places.cell_size}
 
         def values(index: int, read: Callable[[Indices], Floats] = read) -> Floats:

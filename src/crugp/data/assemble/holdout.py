@@ -7,10 +7,10 @@ import numpy as np
 
 from crugp.config.data import DataSettings
 from crugp.data import units
-from crugp.data.assemble.combine import Layers
 from crugp.data.assemble.quantity import DIFFERENCE
 from crugp.data.assemble.record import Record, Tally
-from crugp.data.covariates import Months, Named, months_by_step, own_covariate
+from crugp.data.combine import ValueLayers
+from crugp.data.covariates import MonthNumbers, NamedCovariate, months_by_step, own_covariate
 from crugp.data.field import Field, Source
 from crugp.data.readers import sources
 from crugp.data.space.places import Floats, Points, resolve_region
@@ -25,9 +25,9 @@ def read_holdout(
     field: Field,
     attrs: Mapping[str, str],
     plan: Plan,
-    covariates: Mapping[str, Named],
+    covariates: Mapping[str, NamedCovariate],
     settings: DataSettings,
-) -> tuple[Points, Layers]:
+) -> tuple[Points, ValueLayers]:
     """`truth` and its covariates, as (period, point). It is what the map shows: no baseline."""
     path = str(settings.holdout)
     source = sources.open_source(path, settings)
@@ -64,7 +64,7 @@ def read_holdout(
     return record.cut.places.points().take(seen), truth
 
 
-def _first_months(plan: Plan) -> Months:
+def _first_months(plan: Plan) -> MonthNumbers:
     """Those of the only period, which values without a date belong to."""
     if plan.season is None:
         return ()
@@ -72,15 +72,15 @@ def _first_months(plan: Plan) -> Months:
     return tuple(sorted({month for step in plan.periods[0].steps for month in by_step[step]}))
 
 
-def _held_covariate(source: Source, named: Named) -> Named:
+def _held_covariate(source: Source, named: NamedCovariate) -> NamedCovariate:
     if own := own_covariate(source, named.name, named.field.units, {}):
-        return Named(own, is_own=True)
+        return NamedCovariate(own, is_own=True)
     if named.is_own and not is_gridded(named.field.places):
         raise InputError(
             f"{source.origin} has no {named.name}, which is one of the `covariates`. Add it for "
             "the `holdout` values."
         )
-    return Named(named.field, is_own=False)
+    return NamedCovariate(named.field, is_own=False)
 
 
 def _in_map_units(values: Floats, held: Field, attrs: Mapping[str, str]) -> Floats:

@@ -9,15 +9,15 @@ from scipy.sparse import csr_array
 
 from crugp.config.data import DataSettings
 from crugp.data import limits
-from crugp.data.assemble.combine import Layers, mean_over_places
+from crugp.data.assemble.baseline import normals_by_step
 from crugp.data.assemble.correlated import ErrorMatrices
 from crugp.data.assemble.ledger import Fate, Ledger
 from crugp.data.assemble.record import Record, Tally
-from crugp.data.covariates import Named, months_by_step
+from crugp.data.combine import ValueLayers, mean_over_places
+from crugp.data.covariates import NamedCovariate, months_by_step
 from crugp.data.field import Field
 from crugp.data.space import cells
 from crugp.data.space.places import Floats, Grid, Indices, Points, resolve_region
-from crugp.data.time.baseline import normals_by_step
 from crugp.data.time.periods import Period, plan_periods
 from crugp.errors import InputError
 
@@ -29,7 +29,7 @@ class Recipe:
         self,
         field: Field,
         companions: Mapping[str, Field],
-        covariates: Mapping[str, Named],
+        covariates: Mapping[str, NamedCovariate],
         settings: DataSettings,
     ) -> None:
         self.settings, self.covariates = settings, covariates
@@ -61,7 +61,7 @@ class Recipe:
             self._plan_cells(grid or cells.cells_holding(whole.points(), settings.grid, "grid"))
         self.extent = (whole if settings.thin and not settings.grid else self.places).extent
 
-    def make(self, periods: Sequence[Period], ledger: Ledger | None = None) -> Layers:
+    def make(self, periods: Sequence[Period], ledger: Ledger | None = None) -> ValueLayers:
         """Each layer as (period, place)."""
         tally = Tally(len(periods), self.record.size) if ledger else None
         layers, truth = self.period_means(periods, tally), {}
@@ -103,7 +103,7 @@ class Recipe:
         matrix = mean @ (mean @ errors.of_means(period.steps, sources, seen)).T
         return matrix if self.cell is None else (matrix + matrix.T) / 2
 
-    def period_means(self, periods: Sequence[Period], tally: Tally | None = None) -> Layers:
+    def period_means(self, periods: Sequence[Period], tally: Tally | None = None) -> ValueLayers:
         groups = [period.steps for period in periods]
         return self.record.means(groups, self._needed(periods), self.normals, tally=tally)
 

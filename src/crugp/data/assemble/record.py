@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crugp.data.assemble.combine import Layers, mean_over_steps
-from crugp.data.covariates import Covariate, Months, Named, Sampled
+from crugp.data.combine import ValueLayers, mean_over_steps
+from crugp.data.covariates import Covariate, MonthNumbers, NamedCovariate, SampledCovariate
 from crugp.data.field import Field
 from crugp.data.space.cut import Cut, cut_to
 from crugp.data.space.places import Floats, Grid, Indices, Region, same_places
@@ -51,12 +51,12 @@ class Record:
         self.size = len(self.cut.index)
         self._region, self._pad = region, pad
         self._companions = {key: self._companion(other) for key, other in companions.items()}
-        self._covariates: dict[str, _Companion | Sampled] = {}
+        self._covariates: dict[str, _Companion | SampledCovariate] = {}
         self.names = ["observed", *companions]
         self._warned: set[str] = set()
 
     def add_covariate(
-        self, key: str, named: Named, min_fraction: float, months: Sequence[Months]
+        self, key: str, named: NamedCovariate, min_fraction: float, months: Sequence[MonthNumbers]
     ) -> None:
         """Values that lack it are left out. `months` are those of each of the field's steps."""
         self.names.append(key)
@@ -66,7 +66,7 @@ class Record:
                 return
         places = self.cut.places
         covariate = Covariate(named.field, places.extent, min_fraction)
-        self._covariates[key] = Sampled(covariate, places, months)
+        self._covariates[key] = SampledCovariate(covariate, places, months)
 
     def read(self, steps: Indices) -> Floats:
         return self.cut.read(self.field, steps)
@@ -86,7 +86,7 @@ class Record:
         normals: Mapping[int, Floats] | None = None,
         with_companions: bool = True,
         tally: Tally | None = None,
-    ) -> Layers:
+    ) -> ValueLayers:
         """The mean of each group of steps, after taking away each step's normal."""
         names = self.names if with_companions else ["observed"]
         batches = self._batches(groups, normals, names, tally)
@@ -98,7 +98,7 @@ class Record:
         normals: Mapping[int, Floats] | None,
         names: list[str],
         tally: Tally | None,
-    ) -> Iterator[tuple[Indices, Layers]]:
+    ) -> Iterator[tuple[Indices, ValueLayers]]:
         all_steps = np.concatenate(groups)
         group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         length = max(BATCH_VALUES // max(self.cut.window_size, self.size), 1)

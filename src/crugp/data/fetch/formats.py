@@ -16,7 +16,7 @@ ZARR_FILES = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
-class Kind(NamedTuple):
+class FileKind(NamedTuple):
     description: str
     pattern: bytes | str = ""  # bytes match the start of a binary file, and text is searched for
     mend: str = "Check the path, or copy or download it again."
@@ -28,65 +28,75 @@ _OGR = "Save its points as CSV, with lon and lat columns."
 
 # The first match wins.
 KINDS = {
-    "netcdf": Kind("a NetCDF file", rb"CDF[\x01\x02\x05]|\x89HDF\r\n\x1a\n"),
-    "gzip": Kind("a gzip file", rb"\x1f\x8b", _UNPACK),
-    "bzip2": Kind("a bzip2 file", rb"BZh[1-9](1AY&SY|\x17rE8P)", _UNPACK),
-    "xz": Kind("an xz file", rb"\xfd7zXZ", _UNPACK),
-    "workbook": Kind("an Excel workbook", rb"\xd0\xcf\x11\xe0"),  # .xls; for .xlsx see `_zip_kind`
-    "spreadsheet": Kind(
+    "netcdf": FileKind("a NetCDF file", rb"CDF[\x01\x02\x05]|\x89HDF\r\n\x1a\n"),
+    "gzip": FileKind("a gzip file", rb"\x1f\x8b", _UNPACK),
+    "bzip2": FileKind("a bzip2 file", rb"BZh[1-9](1AY&SY|\x17rE8P)", _UNPACK),
+    "xz": FileKind("an xz file", rb"\xfd7zXZ", _UNPACK),
+    "workbook": FileKind(
+        "an Excel workbook", rb"\xd0\xcf\x11\xe0"
+    ),  # .xls; for .xlsx see `_zip_kind`
+    "spreadsheet": FileKind(
         "an OpenDocument or binary Excel spreadsheet",
         rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis.opendocument.spr",
         "Save it as .xlsx or CSV.",
     ),
-    "npy": Kind("a NumPy file", rb"\x93NUMPY|PK\x03\x04.{26}\w+\.npy", "Save it as CSV or NetCDF."),
-    "zip": Kind("a zip archive", rb"PK\x03\x04|PK\x05\x06", _UNPACK),
-    "tar": Kind("a tar archive", rb".{257}ustar", _UNPACK),
-    "zstd": Kind("a Zstandard file", rb"\x28\xb5\x2f\xfd", _UNPACK),
-    "lz4": Kind("an LZ4 file", rb"\x04\x22\x4d\x18", _UNPACK),
-    "compress": Kind("a Unix compress (.Z) file", rb"\x1f\x9d", _UNPACK),
-    "7z": Kind("a 7-Zip archive", rb"7z\xbc\xaf", _UNPACK),
-    "rar": Kind("a RAR archive", rb"Rar!\x1a", _UNPACK),
-    "grib": Kind("a GRIB file", rb".{0,128}?GRIB"),
-    "bufr": Kind("a BUFR file", rb".{0,128}?BUFR", _CSV),
-    "hdf4": Kind("an HDF4 file", rb"\x0e\x03\x13\x01", _NETCDF),
-    "pp": Kind("a Met Office PP file", rb"\0\0\x01\0.{256}\0\0\x01\0", _NETCDF),
-    "tiff": Kind("a TIFF or GeoTIFF file", rb"II[*+]\0|MM\0[*+]"),
-    "parquet": Kind("a Parquet file", rb"PAR1", _CSV),
-    "arrow": Kind("an Arrow or Feather file", rb"ARROW1|FEA1", _CSV),
-    "shapefile": Kind("a shapefile", rb"\0\0\x27\x0a", _OGR),
-    "sqlite": Kind("an SQLite or GeoPackage file", rb"SQLite format 3", _OGR),
-    "matlab": Kind("a MATLAB file", rb"MATLAB \d", "Save it as CSV or NetCDF."),
-    "r": Kind("an R data file", rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]", _CSV),
-    "statistics": Kind(
+    "npy": FileKind(
+        "a NumPy file", rb"\x93NUMPY|PK\x03\x04.{26}\w+\.npy", "Save it as CSV or NetCDF."
+    ),
+    "zip": FileKind("a zip archive", rb"PK\x03\x04|PK\x05\x06", _UNPACK),
+    "tar": FileKind("a tar archive", rb".{257}ustar", _UNPACK),
+    "zstd": FileKind("a Zstandard file", rb"\x28\xb5\x2f\xfd", _UNPACK),
+    "lz4": FileKind("an LZ4 file", rb"\x04\x22\x4d\x18", _UNPACK),
+    "compress": FileKind("a Unix compress (.Z) file", rb"\x1f\x9d", _UNPACK),
+    "7z": FileKind("a 7-Zip archive", rb"7z\xbc\xaf", _UNPACK),
+    "rar": FileKind("a RAR archive", rb"Rar!\x1a", _UNPACK),
+    "grib": FileKind("a GRIB file", rb".{0,128}?GRIB"),
+    "bufr": FileKind("a BUFR file", rb".{0,128}?BUFR", _CSV),
+    "hdf4": FileKind("an HDF4 file", rb"\x0e\x03\x13\x01", _NETCDF),
+    "pp": FileKind("a Met Office PP file", rb"\0\0\x01\0.{256}\0\0\x01\0", _NETCDF),
+    "tiff": FileKind("a TIFF or GeoTIFF file", rb"II[*+]\0|MM\0[*+]"),
+    "parquet": FileKind("a Parquet file", rb"PAR1", _CSV),
+    "arrow": FileKind("an Arrow or Feather file", rb"ARROW1|FEA1", _CSV),
+    "shapefile": FileKind("a shapefile", rb"\0\0\x27\x0a", _OGR),
+    "sqlite": FileKind("an SQLite or GeoPackage file", rb"SQLite format 3", _OGR),
+    "matlab": FileKind("a MATLAB file", rb"MATLAB \d", "Save it as CSV or NetCDF."),
+    "r": FileKind("an R data file", rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]", _CSV),
+    "statistics": FileKind(
         "a Stata or SPSS file", rb"<stata_dta>|\$FL[23]|[\x71-\x73][\x01\x02]\x01\0", _CSV
     ),
-    "pickle": Kind("a Python pickle", rb"\x80[\x02-\x05]", "Save it as CSV or NetCDF."),
-    "image": Kind("a picture (PNG, JPEG or GIF)", rb"\x89PNG|\xff\xd8\xff|GIF8", "Give the data."),
-    "pdf": Kind("a PDF document", r"\A%PDF-", "Give the data."),
-    "empty": Kind("an empty file", r"\A\s*\Z"),
-    "binary": Kind(
+    "pickle": FileKind("a Python pickle", rb"\x80[\x02-\x05]", "Save it as CSV or NetCDF."),
+    "image": FileKind(
+        "a picture (PNG, JPEG or GIF)", rb"\x89PNG|\xff\xd8\xff|GIF8", "Give the data."
+    ),
+    "pdf": FileKind("a PDF document", r"\A%PDF-", "Give the data."),
+    "empty": FileKind("an empty file", r"\A\s*\Z"),
+    "binary": FileKind(
         "a binary file of another kind",
         r"([\x00-\x08][^\x00-\x08]*){3}|\A.?[\x00-\x08]",
         "Save it as CSV or NetCDF.",
     ),
-    "kml": Kind("a KML file", r"\A\s*<[\s\S]{0,300}?(?<=<)kml\b", _OGR),
-    "html": Kind("a web page or other XML", r"\A\s*<(!doctype|html|head|body|\?xml|!--|h1|title)"),
-    "json": Kind("a JSON or GeoJSON file", r'\A\s*(\[\s*)*\{\s*"[^"\n]*"\s*:|\A\s*\[\s*\[', _CSV),
-    "cdl": Kind("CDL, the text form of NetCDF", r"\Anetcdf .*\{", "Convert it with `ncgen`."),
-    "esri": Kind("an Esri ASCII grid", r"\A\s*ncols\s+\d+\s+nrows", _GDAL),
-    "ghcnm": Kind("a GHCN-Monthly data file", r"\A\s*[-\w]{11}\d{4}T(AVG|MAX|MIN)[- \d]{5}"),
-    "ghcnm inventory": Kind(
+    "kml": FileKind("a KML file", r"\A\s*<[\s\S]{0,300}?(?<=<)kml\b", _OGR),
+    "html": FileKind(
+        "a web page or other XML", r"\A\s*<(!doctype|html|head|body|\?xml|!--|h1|title)"
+    ),
+    "json": FileKind(
+        "a JSON or GeoJSON file", r'\A\s*(\[\s*)*\{\s*"[^"\n]*"\s*:|\A\s*\[\s*\[', _CSV
+    ),
+    "cdl": FileKind("CDL, the text form of NetCDF", r"\Anetcdf .*\{", "Convert it with `ncgen`."),
+    "esri": FileKind("an Esri ASCII grid", r"\A\s*ncols\s+\d+\s+nrows", _GDAL),
+    "ghcnm": FileKind("a GHCN-Monthly data file", r"\A\s*[-\w]{11}\d{4}T(AVG|MAX|MIN)[- \d]{5}"),
+    "ghcnm inventory": FileKind(
         "a GHCN inventory of stations",
         r"\A\s*[-\w]{11} [- \d]{3}\.\d{4} [- \d]{4}\.\d{4} ",
         "Give its .dat file, or the folder with both.",
     ),
-    "ghcnd": Kind("a GHCN-Daily station file", r"\A\w{11}\d{6}[A-Z]\w{3}[- \d]{5}", _OGR),
-    "zarr": Kind("a Zarr store"),
-    "station": Kind(
+    "ghcnd": FileKind("a GHCN-Daily station file", r"\A\w{11}\d{6}[A-Z]\w{3}[- \d]{5}", _OGR),
+    "zarr": FileKind("a Zarr store"),
+    "station": FileKind(
         "a station file", r"\A(?=[\s\S]*^ *Lat *=)(?=[\s\S]*^ *Long *=)[\s\S]*^ *(Number *=|Obs:)"
     ),
-    "text grid": Kind("a text grid", r"\A\s*\d{4}[ \t]+\d\d?\b.*\n\s*[-+.\deE \t]{140}"),
-    "text": Kind("plain text", mend="If it is a table, name it .csv; else download it again."),
+    "text grid": FileKind("a text grid", r"\A\s*\d{4}[ \t]+\d\d?\b.*\n\s*[-+.\deE \t]{140}"),
+    "text": FileKind("plain text", mend="If it is a table, name it .csv; else download it again."),
 }
 DESCRIPTIONS = {name: kind.description for name, kind in KINDS.items()}
 _HDF5 = b"\x89HDF\r\n\x1a\n"

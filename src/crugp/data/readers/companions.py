@@ -16,7 +16,7 @@ from crugp.data.fetch.catalogue import CATALOGUE
 from crugp.data.fetch.inputs import split_variable
 from crugp.data.field import Field, Selection, Source, UnknownDimensionError, Window
 from crugp.data.readers.sources import choose_variable, find_variable, open_source
-from crugp.data.readers.table import TableSource
+from crugp.data.readers.tables.table import TableSource
 from crugp.data.space.places import Floats, Indices
 from crugp.errors import InputError
 

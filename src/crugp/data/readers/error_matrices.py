@@ -13,13 +13,13 @@ from crugp.data.fetch import formats
 from crugp.data.fetch.inputs import split_variable
 from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Field, Window, find_name, listing
-from crugp.data.readers import times
-from crugp.data.readers.attributes import attribute
-from crugp.data.readers.join import joined
-from crugp.data.readers.netcdf import open_netcdf
-from crugp.data.readers.packing import Unpacker
+from crugp.data.readers.grids import times
+from crugp.data.readers.grids.attributes import attribute
+from crugp.data.readers.grids.join import joined
+from crugp.data.readers.grids.netcdf import open_netcdf
+from crugp.data.readers.grids.packing import Unpacker
+from crugp.data.readers.grids.time_names import time_names
 from crugp.data.readers.sources import files_of
-from crugp.data.readers.time_names import time_names
 from crugp.data.space.places import Floats, Indices, Points, check_coordinates, same_places
 from crugp.errors import InputError
 from crugp.progress import progress

@@ -13,23 +13,23 @@ from crugp.config.data import DataSettings
 from crugp.data.fetch import download, formats
 from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Source, find_name, listing
-from crugp.data.readers.backends import open_geotiff, open_zarr
-from crugp.data.readers.columns import split_units
-from crugp.data.readers.delimited import has_header
-from crugp.data.readers.ghcn_monthly import GHCNMonthlySource
-from crugp.data.readers.grib import open_grib
-from crugp.data.readers.netcdf import NetCDFSource, open_netcdf
-from crugp.data.readers.station_files import StationSource
-from crugp.data.readers.station_records import is_netcdf_station
-from crugp.data.readers.table import TableSource
-from crugp.data.readers.text_grid import TextGridSource
-from crugp.data.readers.workbook import open_workbooks
+from crugp.data.readers.grids.backends import open_geotiff, open_zarr
+from crugp.data.readers.grids.grib import open_grib
+from crugp.data.readers.grids.netcdf import NetCDFSource, open_netcdf
+from crugp.data.readers.grids.text_grid import TextGridSource
+from crugp.data.readers.stations.ghcn_monthly import GHCNMonthlySource
+from crugp.data.readers.stations.station_files import StationSource
+from crugp.data.readers.stations.station_records import is_netcdf_station
+from crugp.data.readers.tables.columns import split_units
+from crugp.data.readers.tables.delimited import has_header
+from crugp.data.readers.tables.table import TableSource
+from crugp.data.readers.tables.workbook import open_workbooks
 from crugp.errors import InputError
 from crugp.progress import progress
 
 log = logging.getLogger(__name__)
 
-Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
+DataObject: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 
 _NETCDF_NAME = re.compile(r"(?i)\.(nc4?|cdf)(\.(gz|bz2|xz))?$")
 _TABLE_NAME = re.compile(r"(?i)\.[ct]sv(\.(gz|bz2|xz))?$")
@@ -108,7 +108,7 @@ def _tables(files: Sequence[File]) -> list[File]:
     return texts if is_alone or any(map(has_header, texts)) else []
 
 
-def source_of(data: Data, settings: DataSettings) -> Source:
+def source_of(data: DataObject, settings: DataSettings) -> Source:
     origin = "the data"
     if isinstance(data, pd.DataFrame):
         return TableSource.of(data, origin, settings)

@@ -11,7 +11,7 @@ from crugp.covariance.parameters import Values
 from crugp.covariance.terms import Term
 from crugp.covariance.total import JITTER
 from crugp.inference.compiled import compiled
-from crugp.inference.hmc.moving_pairs import Pairs, station_pairs
+from crugp.inference.hmc.moving_pairs import MovingPairs, station_pairs
 from crugp.model.geometry import EARTH_RADIUS, Array, Geometry, Index, Sphere
 from crugp.model.stations import Stations
 
@@ -41,7 +41,7 @@ class _Gaps:
 class MovingTerms:
     """The terms that follow the stations, at listed pairs of sites and then at each site."""
 
-    def __init__(self, terms: list[Term], stations: Stations, pairs: Pairs) -> None:
+    def __init__(self, terms: list[Term], stations: Stations, pairs: MovingPairs) -> None:
         self.stations, self.size = stations, len(pairs.first)
         self.pairs, self.mix = station_pairs(stations, pairs)
         count, sites, owner = len(self.pairs.first), stations.sites, stations.owner

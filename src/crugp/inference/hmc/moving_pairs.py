@@ -34,7 +34,7 @@ class ListedPairs:
         return _listed_gradients(positions, _axes(positions), self.first, self.second, radial)
 
 
-Pairs = AllPairs | ListedPairs
+MovingPairs = AllPairs | ListedPairs
 
 
 def _axes(positions: Array) -> tuple[int, ...]:
@@ -42,7 +42,7 @@ def _axes(positions: Array) -> tuple[int, ...]:
     return tuple(range(positions.shape[1]))
 
 
-def station_pairs(stations: Stations, pairs: Pairs) -> tuple[Pairs, csr_array | None]:
+def station_pairs(stations: Stations, pairs: MovingPairs) -> tuple[MovingPairs, csr_array | None]:
     """The pairs of stations behind pairs of sites, and the matrix that sums them back.
 
     Its rows are the given pairs, and then each site's pairs within itself.
@@ -57,7 +57,7 @@ def station_pairs(stations: Stations, pairs: Pairs) -> tuple[Pairs, csr_array | 
     row, a, b = np.nonzero(valid)
     left, right = left[row, a], right[row, b]
     weights = stations.weight[left] * stations.weight[right]
-    behind: Pairs = ListedPairs(left, right)
+    behind: MovingPairs = ListedPairs(left, right)
     column = np.arange(len(row))
     if isinstance(pairs, AllPairs):
         low, high = np.minimum(left, right), np.maximum(left, right)

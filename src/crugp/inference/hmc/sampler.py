@@ -12,7 +12,7 @@ from crugp.errors import InputError
 from crugp.inference.fitting import Estimate, fit_parameters
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, Pause, check_samplable
-from crugp.inference.hmc.target import Target
+from crugp.inference.hmc.target import SamplingTarget
 from crugp.inference.hmc.walk import FACTS, Walk
 from crugp.inference.linalg import one_blas_thread
 from crugp.inference.problem import Model, Observations
@@ -102,7 +102,7 @@ def run_chain(
     estimate = estimate or fit_parameters(model, data, standard_errors=False)
     likelihood = PlacedLikelihood(model, data, inflation)
     ranges = prior_ranges(model, data, estimate.parameters)
-    target, centre, covariance = Target.build(model, likelihood, estimate, ranges)
+    target, centre, covariance = SamplingTarget.build(model, likelihood, estimate, ranges)
     shape, size = target.points.shape, len(target.fitted)
     if not (len(centre) or shape[0]):
         return Chain.constant(target.fitted, draws, shape), None

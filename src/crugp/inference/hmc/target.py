@@ -41,7 +41,7 @@ class Structure:
     ridges: tuple[tuple[int, int], ...]
 
 
-class Target(NamedTuple):
+class SamplingTarget(NamedTuple):
     """One posterior, as JAX takes it. Vectors run over the model's parameters, and then σ²ᵤ."""
 
     structure: Structure

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 
 from crugp.errors import InputError
-from crugp.inference.hmc.target import Position, Target
+from crugp.inference.hmc.target import Position, SamplingTarget
 from crugp.model.geometry import Array
 
 _DISPERSION = 2.0  # Chains start this many standard deviations apart.
@@ -23,7 +23,7 @@ class Walk:
 
     def __init__(
         self,
-        target: Target,
+        target: SamplingTarget,
         rng: np.random.Generator,
         max_depth: int,
         target_accept: float,
@@ -108,7 +108,7 @@ class _StepTuner:
 def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialise, transition = hmc(potential_fn_gen=lambda target: target.potential, algo="NUTS")
 
-    def start(position: Position, mass: Any, key: Any, target: Target) -> Any:
+    def start(position: Position, mass: Any, key: Any, target: SamplingTarget) -> Any:
         return initialise(
             position,
             num_warmup=0,
@@ -122,7 +122,7 @@ def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
             rng_key=key,
         )
 
-    def step(state: Any, step_size: Any, target: Target) -> Any:
+    def step(state: Any, step_size: Any, target: SamplingTarget) -> Any:
         adapted = state.adapt_state._replace(step_size=jax.numpy.float64(step_size))
         state = transition(state._replace(adapt_state=adapted), (target,))
         facts = state.diverging, state.num_steps, state.energy, -state.potential_energy

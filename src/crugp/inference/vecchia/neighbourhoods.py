@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from crugp.caching import cached_property
 from crugp.inference import linalg
 from crugp.inference.dense import DenseFactor
-from crugp.inference.tiles import halve, tiles
 from crugp.model.cubature import site_nodes
 from crugp.model.geometry import Array, Index, norm
 from crugp.model.sites import Sites
+from crugp.model.tiles import halve, tiles
 
 TARGETS_A_TILE = 512
 _MOST_IN_A_TARGET = 3000

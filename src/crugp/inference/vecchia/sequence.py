@@ -14,11 +14,11 @@ from scipy.spatial import KDTree
 from crugp.covariance.pairs import Matrix
 from crugp.inference.dense import DenseFactor
 from crugp.inference.patch import Patch, Solved
-from crugp.inference.tiles import tiles
 from crugp.inference.vecchia.neighbourhoods import TARGETS_A_TILE
 from crugp.inference.vecchia.ordering import conditioning_sets, maxmin_order
 from crugp.model.geometry import Array, Index, norm
 from crugp.model.sites import Sites
+from crugp.model.tiles import tiles
 
 _FIRST = 1500  # Targets in the sparsest sample.
 _REFINEMENT = 2.5  # Of the spacing, from each sample to the next.

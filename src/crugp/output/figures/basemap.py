@@ -13,7 +13,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Polygon
 
 from crugp.output.figures import coastlines, graticule, projections
-from crugp.output.figures.footprints import NOWHERE, Grid, Places, Points, Region, take
+from crugp.output.figures.footprints import (
+    NOWHERE,
+    GridFootprint,
+    MapExtent,
+    Places,
+    PointFootprint,
+    take,
+)
 from crugp.output.figures.style import INK
 
 _NO_VALUE = "#cfcfcf"  # darker than the white of a zero anomaly
@@ -23,14 +30,14 @@ _MOST_ELONGATED = 18
 
 
 class Basemap:
-    def __init__(self, region: Region, pixels: int | None = None) -> None:
+    def __init__(self, region: MapExtent, pixels: int | None = None) -> None:
         self.pixels = pixels or _PIXELS
         self.projection = projections.choose(region)
         self.pole = projections.pole_of(region)
         self.is_cap = projections.is_cap(region)
         if self.is_cap:
             south, north = (region.south, 90) if self.pole > 0 else (-90, region.north)
-            region = Region(-180, 180, south, north)
+            region = MapExtent(-180, 180, south, north)
         self.region = region = _fattened(region)
 
         edges = [self._parallel(region.south), self._parallel(region.north)[:, ::-1]]
@@ -43,7 +50,7 @@ class Basemap:
         self.size = np.ptp(self.outline, axis=1)
         self.aspect = float(self.size[0] / self.size[1])
         self.coasts = self.project(*coastlines.near(region))
-        self._cell_at_pixel: dict[Grid, np.ndarray] = {}
+        self._cell_at_pixel: dict[GridFootprint, np.ndarray] = {}
 
     def project(self, lon: np.ndarray | float, lat: np.ndarray | float) -> np.ndarray:
         """Map coordinates, shape (2, n); NaN where the position is NaN or off the map."""
@@ -58,7 +65,7 @@ class Basemap:
         """Paint `values` and, over them, the coasts and the labelled graticule."""
         outline = Polygon(self.outline.T, facecolor=_NO_VALUE, linewidth=0, zorder=-1)
         axes.add_patch(outline)
-        if isinstance(places, Grid):
+        if isinstance(places, GridFootprint):
             self._paint(axes, take(values, self.cells(places)), colours)
         else:
             self._draw_points(axes, places, values, colours)
@@ -96,7 +103,7 @@ class Basemap:
         lon_lat = projections.LON_LAT.transform_points(self.projection, *np.meshgrid(x, y))
         return np.moveaxis(np.where(np.isfinite(lon_lat), lon_lat, np.nan)[..., :2], -1, 0)
 
-    def cells(self, grid: Grid) -> np.ndarray:
+    def cells(self, grid: GridFootprint) -> np.ndarray:
         """The cell at each pixel, from the bottom row up."""
         if grid not in self._cell_at_pixel:
             self._cell_at_pixel[grid] = grid.locate(*self._pixel_positions)
@@ -114,7 +121,7 @@ class Basemap:
         )
 
     def _draw_points(
-        self, axes: Axes, points: Points, values: np.ndarray, colours: ScalarMappable
+        self, axes: Axes, points: PointFootprint, values: np.ndarray, colours: ScalarMappable
     ) -> None:
         xy = self.project(points.lon, points.lat)
         shown = np.isfinite(values) & np.isfinite(xy[0])
@@ -181,7 +188,7 @@ class Basemap:
                 graticule.name_at_edge(axes, name, line, west)
 
 
-def _fattened(region: Region) -> Region:
+def _fattened(region: MapExtent) -> MapExtent:
     """Give a sliver, such as a single row of cells, enough breadth to be seen."""
     width = region.width * max(np.cos(np.radians(region.centre[1])), 0.1)
     shortfall = max(width, region.height) / _MOST_ELONGATED - min(width, region.height)

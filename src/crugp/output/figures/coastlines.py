@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from crugp.output.figures.footprints import Region
+from crugp.output.figures.footprints import MapExtent
 
 BUNDLE = Path(__file__).with_name("coastlines.npz")
 SCALES = ("110m", "50m")
@@ -25,7 +25,7 @@ def load(scale: str) -> np.ndarray:
     return np.insert(points, ends, np.nan, axis=1)
 
 
-def near(region: Region) -> np.ndarray:
+def near(region: MapExtent) -> np.ndarray:
     """The lines in and just around `region`, broken where its far meridian cuts them."""
     across = max(region.width, region.height)
     if across < _NONE_BELOW:

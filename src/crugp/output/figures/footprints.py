@@ -9,7 +9,7 @@ NOWHERE = -1  # the index of a position that no place covers
 
 
 @dataclass(frozen=True)
-class Region:
+class MapExtent:
     """A longitude-latitude box. `east` exceeds `west`, so it passes 180 across the dateline."""
 
     west: float
@@ -38,31 +38,31 @@ class Region:
         in_lon = np.abs(self.unwrap(lon) - self.centre[0]) <= self.width / 2
         return in_lon & (lat >= self.south) & (lat <= self.north)
 
-    def padded(self, degrees: float) -> "Region":
+    def padded(self, degrees: float) -> "MapExtent":
         sideways = min(degrees, (360 - self.width) / 2)
         south, north = max(self.south - degrees, -90), min(self.north + degrees, 90)
-        return Region(self.west - sideways, self.east + sideways, south, north)
+        return MapExtent(self.west - sideways, self.east + sideways, south, north)
 
-    def joined(self, other: "Region") -> "Region":
+    def joined(self, other: "MapExtent") -> "MapExtent":
         """A box that holds both, and at most the whole circle of longitude."""
         turns = 360 * round((self.centre[0] - other.centre[0]) / 360)
         west, east = min(self.west, other.west + turns), max(self.east, other.east + turns)
         if east - west >= 360:
             west, east = self.centre[0] - 180, self.centre[0] + 180
-        return Region(west, east, min(self.south, other.south), max(self.north, other.north))
+        return MapExtent(west, east, min(self.south, other.south), max(self.north, other.north))
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class GridFootprint:
     """Cells given by ascending bounds of shape (n, 2). Values run along longitude first."""
 
     lon_bounds: np.ndarray
     lat_bounds: np.ndarray
 
-    def extent(self) -> Region:
+    def extent(self) -> MapExtent:
         south, north = np.clip([self.lat_bounds.min(), self.lat_bounds.max()], -90, 90)
         west = self.lon_bounds.min()
-        return Region(west, min(self.lon_bounds.max(), west + 360), south, north)
+        return MapExtent(west, min(self.lon_bounds.max(), west + 360), south, north)
 
     def centres(self) -> np.ndarray:
         mesh = np.meshgrid(self.lon_bounds.mean(axis=1), self.lat_bounds.mean(axis=1))
@@ -78,18 +78,18 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class PointFootprint:
     lon: np.ndarray
     lat: np.ndarray
 
-    def extent(self) -> Region:
+    def extent(self) -> MapExtent:
         """The tightest box, which leaves out the widest gap in longitude, with a margin."""
         lon = np.unique((self.lon + 180) % 360 - 180)
         gaps = np.diff(lon, prepend=lon[-1] - 360)
         west = lon[gaps.argmax()]
-        box = Region(west, west + 360 - gaps.max(), self.lat.min(), self.lat.max())
+        box = MapExtent(west, west + 360 - gaps.max(), self.lat.min(), self.lat.max())
         if box.width > 330:
-            box = Region(-180, 180, box.south, box.north)
+            box = MapExtent(-180, 180, box.south, box.north)
         return box.padded(float(np.clip(0.04 * max(box.width, box.height), 0.002, 2)))
 
     def centres(self) -> np.ndarray:
@@ -101,42 +101,44 @@ class Points:
         return np.array([index.get(key, NOWHERE) for key in _rounded(lon, lat)], dtype=int)
 
 
-Places = Grid | Points
+Places = GridFootprint | PointFootprint
 
 
 def places_of(dataset: xr.Dataset) -> Places:
     if "point" in dataset.dims:
-        return Points(dataset["lon"].values.astype(float), dataset["lat"].values.astype(float))
+        return PointFootprint(
+            dataset["lon"].values.astype(float), dataset["lat"].values.astype(float)
+        )
     lon, lat = (
         np.sort(dataset[f"{axis}_bnds"].values.astype(float))
         if f"{axis}_bnds" in dataset.variables
         else _bounds_around(dataset[axis].values)
         for axis in ("lon", "lat")
     )
-    return Grid(lon, lat)
+    return GridFootprint(lon, lat)
 
 
-def region_of(dataset: xr.Dataset, first: Places, *others: Places) -> Region:
+def region_of(dataset: xr.Dataset, first: Places, *others: Places) -> MapExtent:
     """The region that the file states, grown to show all the given places."""
     region = first.extent()
     stated = dataset.attrs.get("region")
     if stated is not None:
         edges = stated.strip("[]()").split(",") if isinstance(stated, str) else stated
-        region = Region(*map(float, edges)).joined(region)
+        region = MapExtent(*map(float, edges)).joined(region)
     for places in others:
-        if isinstance(places, Grid) or not region.contains(places.lon, places.lat).all():
+        if isinstance(places, GridFootprint) or not region.contains(places.lon, places.lat).all():
             region = region.joined(places.extent())
     return region
 
 
-def regridded(points: Points) -> tuple[Places, np.ndarray]:
+def regridded(points: PointFootprint) -> tuple[Places, np.ndarray]:
     """Restore the grid that `points` were taken from, if any. Also gives each place's point."""
     lon = np.unique(points.extent().unwrap(points.lon).round(4))
     lat = np.unique(points.lat.round(4))
     count = len(points.lon)
     if min(len(lon), len(lat)) < 3 or len(lon) * len(lat) > 4 * count:
         return points, np.arange(count)
-    grid = Grid(_bounds_around(lon), _bounds_around(lat))
+    grid = GridFootprint(_bounds_around(lon), _bounds_around(lat))
     point_in_cell = np.full(len(lon) * len(lat), NOWHERE)
     point_in_cell[grid.locate(points.lon, points.lat)] = np.arange(count)
     return grid, point_in_cell

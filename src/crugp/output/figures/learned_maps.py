@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
-from crugp.covariance.learned import learned_terms
-from crugp.covariance.learned_model import Learned
+from crugp.covariance.learned.model import Learned
+from crugp.covariance.learned.terms import learned_terms
 from crugp.covariance.total import Covariance
 from crugp.learning.eras import BEYOND_THE_ENDS
 from crugp.model.sites import Sites
 from crugp.output.figures import labels, scales
 from crugp.output.figures.charts import new_chart
-from crugp.output.figures.footprints import Grid, Places, Points, take
+from crugp.output.figures.footprints import GridFootprint, Places, PointFootprint, take
 from crugp.output.figures.maps import Atlas
 from crugp.output.figures.results import values_at
 from crugp.output.figures.sheet import Panel, compose
@@ -91,10 +91,10 @@ class LearnedMaps:
         """The targets, or fewer if they are many."""
         targets = self.atlas.targets
         excess = targets.centres().shape[1] / _MOST_PLACES
-        if isinstance(targets, Points):
-            return Points(*targets.centres()[:, :: int(excess) + 1])
+        if isinstance(targets, PointFootprint):
+            return PointFootprint(*targets.centres()[:, :: int(excess) + 1])
         step = int(excess**0.5) + 1
-        return Grid(_merged(targets.lon_bounds, step), _merged(targets.lat_bounds, step))
+        return GridFootprint(_merged(targets.lon_bounds, step), _merged(targets.lat_bounds, step))
 
     @cached_property
     def _is_mapped(self) -> np.ndarray:

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from crugp.output.figures import labels, scales
 from crugp.output.figures.basemap import Basemap
 from crugp.output.figures.footprints import (
-    Grid,
+    GridFootprint,
     Places,
-    Points,
+    PointFootprint,
     places_of,
     region_of,
     regridded,
@@ -39,7 +39,7 @@ class Atlas:
         self.basemap = Basemap(region_of(results.observations, self.targets, self.sites))
 
     def data(self) -> Figure:
-        where = "cells" if isinstance(self.sites, Grid) else "points"
+        where = "cells" if isinstance(self.sites, GridFootprint) else "points"
         kind = "Model output" if labels.is_model_output(self.results.observations) else "Data"
         title = f"{kind} at {self.marks.shape[1]:,} {where}"
         return self._page([self._field(title, self.sites, self.values)])
@@ -110,7 +110,7 @@ class Atlas:
         held_out = self.results.observations
         if "truth" not in held_out or not held_out["truth"].size:
             return None
-        points = Points(held_out["truth_lon"].values, held_out["truth_lat"].values)
+        points = PointFootprint(held_out["truth_lon"].values, held_out["truth_lat"].values)
         truth = self._read(held_out["truth"])
         places, point_at = regridded(points)
         panels = [self._field("Held-out values", places, take(truth, point_at))]

@@ -2,14 +2,14 @@
 
 import cartopy.crs as ccrs
 
-from crugp.output.figures.footprints import Region
+from crugp.output.figures.footprints import MapExtent
 
 _RADIUS = 6_371_000.0
 _SPHERE = ccrs.Globe(ellipse=None, semimajor_axis=_RADIUS, semiminor_axis=_RADIUS)
 LON_LAT = ccrs.Geodetic(_SPHERE)
 
 
-def choose(region: Region) -> ccrs.Projection:
+def choose(region: MapExtent) -> ccrs.Projection:
     lon, lat = region.centre
     lon = (lon + 180) % 360 - 180
     if pole := pole_of(region):
@@ -23,7 +23,7 @@ def choose(region: Region) -> ccrs.Projection:
     return ccrs.AlbersEqualArea(lon, lat, standard_parallels=parallels, globe=_SPHERE)
 
 
-def pole_of(region: Region) -> int:
+def pole_of(region: MapExtent) -> int:
     """The latitude of the pole from which the region is best seen, or 0 for neither."""
     reach = 60 if region.width > 180 else 88
     if region.north >= reach and region.south >= -5:
@@ -33,6 +33,6 @@ def pole_of(region: Region) -> int:
     return 0
 
 
-def is_cap(region: Region) -> bool:
+def is_cap(region: MapExtent) -> bool:
     """Whether the region rings a pole, so that its map is a disc."""
     return region.width >= 300 and pole_of(region) != 0

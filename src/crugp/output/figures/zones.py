@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from crugp.output.figures import labels, scales
 from crugp.output.figures.charts import new_chart
-from crugp.output.figures.footprints import Grid
+from crugp.output.figures.footprints import GridFootprint
 from crugp.output.figures.labels import METHODS, SCHEMES
 from crugp.output.figures.maps import Atlas
 from crugp.output.figures.results import Results, leading
@@ -66,7 +66,7 @@ def coverage_map(atlas: Atlas) -> Figure | None:
         shares = np.full((len(lat), len(lon)), np.nan)
         shares[row, column] = 100 * tiles["coverage"]
         title = f"{_title(str(scheme), results)}, {METHODS[method]}"
-        panels.append(Panel(title, Grid(lon, lat), shares.ravel(), _scale(results), label))
+        panels.append(Panel(title, GridFootprint(lon, lat), shares.ravel(), _scale(results), label))
     heading = labels.heading(results.observations, "Where the intervals hold", "")
     return compose(atlas.basemap, heading, panels)
 

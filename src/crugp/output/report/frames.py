@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.output.figures import labels
-from crugp.output.figures.footprints import Grid, Places, Points, places_of
+from crugp.output.figures.footprints import GridFootprint, Places, PointFootprint, places_of
 from crugp.output.figures.results import is_filled
 
 _MOST_VALUES = 6_000_000  # places × steps, which bounds the time to write the page
@@ -158,7 +158,7 @@ def _coarsened(fit: xr.Dataset) -> tuple[xr.Dataset, Places, int]:
     """Every few places. A mean of cells would need their joint covariance for its interval."""
     places, size = places_of(fit), _size(fit)
     most = max(_MOST_VALUES // fit.sizes["time"], _FEWEST_PLACES)
-    if isinstance(places, Points):
+    if isinstance(places, PointFootprint):
         spacing = math.ceil(size / min(most, _MOST_POINTS))
         fit = fit.isel(point=slice(None, None, spacing))
         return fit, places_of(fit), spacing
@@ -172,7 +172,7 @@ def _coarsened(fit: xr.Dataset) -> tuple[xr.Dataset, Places, int]:
         starts = np.arange(middle, len(bounds), spacing) - middle
         ends = np.append(starts[1:], len(bounds)) - 1
         merged.append(np.column_stack([bounds[starts, 0], bounds[ends, 1]]))
-    return fit.isel(kept), Grid(*merged), spacing
+    return fit.isel(kept), GridFootprint(*merged), spacing
 
 
 def _size(fit: xr.Dataset) -> int:

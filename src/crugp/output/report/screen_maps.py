@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 from crugp.output.figures.basemap import Basemap
-from crugp.output.figures.footprints import NOWHERE, Grid, Places, Region, take
+from crugp.output.figures.footprints import NOWHERE, GridFootprint, MapExtent, Places, take
 from crugp.output.figures.scales import Scale
 from crugp.output.report.digits import Ticks, ticks_between
 
@@ -42,12 +42,12 @@ class ScreenMap:
 class Screen:
     """A region in the figures' projection, in pixels from the top left."""
 
-    def __init__(self, region: Region, places: Places) -> None:
+    def __init__(self, region: MapExtent, places: Places) -> None:
         self.basemap = Basemap(region, _PIXELS)
         self.width, self.height = self.basemap.image_size.tolist()
         self.centres = self.pixels(*places.centres())
         self.columns, self.wraps = 0, False
-        if isinstance(places, Grid):
+        if isinstance(places, GridFootprint):
             self.lookup = self.basemap.cells(places)[::-1]
             self.columns, self.wraps = len(places.lon_bounds), bool(places.extent().width > 359.99)
         else:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crugp.output.figures import labels, scales
-from crugp.output.figures.footprints import Grid, places_of, region_of
+from crugp.output.figures.footprints import GridFootprint, places_of, region_of
 from crugp.output.figures.maps import widths_follow_sd
 from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, values_at
 from crugp.output.report.digits import decimal
@@ -128,7 +128,7 @@ def _notes(frames: Frames, results: Results) -> list[str]:
         notes[0] = (
             f"Values are rounded to {digits} significant digits, and to {last_digit} at best."
         )
-    if frames.spacing > 1 and isinstance(frames.places, Grid):
+    if frames.spacing > 1 and isinstance(frames.places, GridFootprint):
         notes.append(
             f"To keep this page light, the grid is coarsened: one cell stands for each block of "
             f"{frames.spacing} × {frames.spacing}, with its own position and values."

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from crugp.model.geometry import Array
-from crugp.study.design import Cell
+from crugp.study.design import Combination
 from crugp.study.known.eigenbasis import Eigenbasis
 from crugp.study.known.field_likelihood import FieldLikelihood, curvature_variance, nodes_needed
 from crugp.study.known.target_draws import TargetDraws
@@ -33,7 +33,7 @@ class FieldChains:
 
     def __init__(
         self,
-        cell: Cell,
+        cell: Combination,
         points: Array,
         values: Array,
         targets: Array,
@@ -131,7 +131,7 @@ class FieldChains:
 
 
 def normal_approximation(
-    basis: Eigenbasis, cell: Cell, points: Array, values: Array
+    basis: Eigenbasis, cell: Combination, points: Array, values: Array
 ) -> tuple[Array, Array]:
     """The coefficients' mean, and R such that their covariance is R′R.
 

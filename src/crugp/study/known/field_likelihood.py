@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from crugp.inference.compiled import compiled
 from crugp.model.geometry import Array
-from crugp.study.design import Cell
+from crugp.study.design import Combination
 from crugp.study.known.eigenbasis import Eigenbasis
 
 _SPAN = 8.6  # Of the grid, in standard deviations of the displacement.
@@ -21,12 +21,12 @@ _NODES_IN_CACHE = 2**16
 _single = np.float32
 
 
-def curvature_variance(cell: Cell, nodes: int) -> float:
+def curvature_variance(cell: Combination, nodes: int) -> float:
     """The prior variance that a linear field misses across one narrow normal of a grid."""
     return (4 * cell.beta * cell.location_variance * (_OVERLAP * _SPAN / nodes) ** 2) ** 2
 
 
-def nodes_needed(cell: Cell) -> int:
+def nodes_needed(cell: Combination) -> int:
     """The coarsest grid that misses under a quarter of the nugget. Multiples of 8 vectorise."""
     return next(n for n in count(16, 8) if curvature_variance(cell, n) < cell.nugget / 4)
 

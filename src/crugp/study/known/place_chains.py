@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from crugp.inference.compiled import compiled
 from crugp.model.geometry import Array
-from crugp.study.design import Cell
+from crugp.study.design import Combination
 from crugp.study.known.target_draws import TargetDraws
 
 _SWEEPS_AN_INVERSE = 100  # Updates of the inverse gather rounding error.
@@ -24,7 +24,7 @@ class PlaceChains:
 
     def __init__(
         self,
-        cell: Cell,
+        cell: Combination,
         points: Array,
         values: Array,
         targets: Array,

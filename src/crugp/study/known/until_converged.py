@@ -3,7 +3,7 @@
 import numpy as np
 
 from crugp.model.geometry import Array
-from crugp.study.design import Cell, Effort
+from crugp.study.design import Combination, Effort
 from crugp.study.known.field_chains import FieldChains
 from crugp.study.known.place_chains import PlaceChains
 from crugp.study.known.target_draws import Checks, TargetDraws
@@ -11,13 +11,13 @@ from crugp.study.known.target_draws import Checks, TargetDraws
 _GROWTH = 0.3
 
 
-def sampler_for(cell: Cell) -> type[FieldChains | PlaceChains]:
+def sampler_for(cell: Combination) -> type[FieldChains | PlaceChains]:
     """A smooth field needs few eigenfunctions, and a rough one leaves each place free to move."""
     return FieldChains if cell.beta <= 0.1 else PlaceChains
 
 
 def sample_targets(
-    cell: Cell,
+    cell: Combination,
     points: Array,
     values: Array,
     targets: Array,

@@ -1,0 +1,1 @@
+"""A covariance that varies with place and season. `crugp.learning` estimates it."""

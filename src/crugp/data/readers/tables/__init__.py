@@ -1,0 +1,1 @@
+"""Readers of tables of points: delimited text, workbooks and data frames."""

@@ -1,0 +1,1 @@
+"""Where and when work runs: here or on Dask, in blocks that outlive a killed run."""

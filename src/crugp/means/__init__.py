@@ -1,0 +1,1 @@
+"""Means over areas and over years, with their uncertainty."""

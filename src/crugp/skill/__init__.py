@@ -1,0 +1,1 @@
+"""How well a method predicts: cross-validation, scores by zone, and hindcasts."""

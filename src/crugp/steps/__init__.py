@@ -1,0 +1,1 @@
+"""An analysis as one statistical problem for each period, and what predicts from its fit."""

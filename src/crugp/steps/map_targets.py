@@ -1,0 +1,59 @@
+"""The targets of a map, as sites."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crugp.config.analysis import Analysis
+from crugp.data.assemble.layout import places_of
+from crugp.data.targets import Targets
+from crugp.errors import InputError
+from crugp.model.geometry import Index
+from crugp.model.sites import Sites
+from crugp.steps.reader import cells_of, points_of
+
+_MOST_MEMBER_VALUES = 500_000_000
+
+
+@dataclass(frozen=True)
+class MapTargets:
+    """The `sites` to predict at, which are those of a flattened field that `is_mapped` marks."""
+
+    sites: Sites
+    is_mapped: Index
+
+    @classmethod
+    def of(cls, targets: Targets, settings: Analysis, step: int = 0) -> "MapTargets":
+        layout, points = targets.layout, points_of(targets.layout)
+        if len(points) * settings.members > _MOST_MEMBER_VALUES:
+            raise InputError(
+                f"{settings.members:,} members of {len(points):,} targets pass the limit of "
+                f"{_MOST_MEMBER_VALUES:,} values a step. Ask for fewer members or a coarser target."
+            )
+        if settings.support == "point":
+            sites = Sites.on_sphere(points)
+        elif "point" in layout.dims:
+            raise InputError(
+                "support: cell needs a longitude-latitude grid to map onto, and the target is a "
+                "list of points. Set `target` to a spacing in degrees."
+            )
+        else:
+            sites = Sites.in_cells(*cells_of(layout), counts=np.inf)
+        is_mapped = targets.is_inside
+        if targets.covariates:
+            places = places_of(layout)
+            columns = targets.covariates_at(places.points() if sites.is_exact else places, step)
+            is_mapped = is_mapped & np.isfinite(columns).all(1)
+            sites = sites.with_layers(covariates=columns)
+        return cls((sites if is_mapped.all() else sites[is_mapped]).shared(), is_mapped)
+
+    def __len__(self) -> int:
+        return len(self.is_mapped)
+
+    def spread(self, values: Index) -> Index:
+        """Values whose last axis runs over the sites, as fields with gaps at the other targets."""
+        if len(self.sites) == len(self):
+            return values
+        fields = np.full((*values.shape[:-1], len(self)), np.nan, values.dtype)
+        fields[..., self.is_mapped] = values
+        return fields
