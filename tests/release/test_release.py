@@ -9,18 +9,24 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+import yaml
 from numpy.testing import assert_allclose
 
 import crugp
 from crugp.output.figures.draw import draw_all
 from crugp.output.report import write_report
 
-METHODS = ["kile", "kale", "hmc"]
+FIRST, SECOND = "0.1.0", "0.1.0-c9ce17f"
+# The figures that each release's results give, and words that their report holds.
+SHOWN = {
+    FIRST: ({"hmc", "posterior"}, ("0.133", "Not converged", "matern32")),
+    SECOND: ({"learned_sd", "annual", "zones"}, ("learned", "hindcast", "2011")),
+}
 # Fits agree as far as the optimiser converges.
 CLOSE = {"rtol": 1e-4, "atol": 1e-5}
 
 
-@pytest.fixture(params=["0.1.0"])
+@pytest.fixture(params=[FIRST, SECOND])
 def release(request):
     return Path(__file__).parent / request.param
 
@@ -36,10 +42,12 @@ def test_its_files_open_whole_and_can_be_read_as_a_source(release):
 
 def test_its_results_are_drawn_and_reported(release, tmp_path):
     folder = shutil.copytree(release / "written", tmp_path / "mine")
-    drawn = {path.stem for path in draw_all(folder, METHODS)}
-    assert {"data", "kriging", "hmc", "posterior", "area_means", "calibration"} <= drawn
-    page = write_report(folder, METHODS).read_text(encoding="utf-8")
-    for words in ("0.133", "Not converged", "matern32", "data:image/"):
+    methods = [method for method in ("kile", "kale", "hmc") if (folder / f"{method}.nc").exists()]
+    figures, phrases = SHOWN[release.name]
+    drawn = {path.stem for path in draw_all(folder, methods)}
+    assert {"data", "kriging", "area_means", "calibration"} | figures <= drawn
+    page = write_report(folder, methods).read_text(encoding="utf-8")
+    for words in (*phrases, "data:image/"):
         assert words in page
 
 
@@ -64,3 +72,16 @@ def test_its_program_gives_its_numbers(release, capsys):
     for name, values in json.loads((release / "numbers.json").read_text()).items():
         tolerance = CLOSE | ({"atol": 0} if "parameters" in name else {})
         assert_allclose(found[name], values, err_msg=name, **tolerance)
+
+
+def test_a_saved_covariance_gives_the_maps_that_it_gave():
+    release = Path(__file__).parent / SECOND
+    keys = yaml.safe_load((release / "config.yaml").read_text())["analyses"]["mine"]
+    for unused in ("source", "methods", "hindcast"):
+        del keys[unused]
+    fitted = crugp.fit(release / "source.nc", learn_from=release / "written/covariance.nc", **keys)
+    made = {"kale": fitted.predict(), "kale_annual": fitted.annual_maps()}
+    for file, new in made.items():
+        old = xr.load_dataset(release / f"written/{file}.nc")
+        for name in ("estimate", "sd", "lower", "upper", "members"):
+            assert_allclose(new[name], old[name], err_msg=f"{file}: {name}", **CLOSE)
