@@ -11,6 +11,7 @@ import xarray as xr
 
 from crugp.config.analysis import KRIGING_OF, Analysis
 from crugp.data.covariates import covariate_key
+from crugp.data.layers import STEP_VARIABLE_PREFIXES
 from crugp.errors import InputError
 from crugp.inference.problem import Model, Observations
 from crugp.inference.transforms import TRANSFORMS
@@ -20,16 +21,6 @@ from crugp.model.sites import Sites
 FEWEST_TO_FIT = 5
 _PAPER_VARIANCE, _PAPER_CELL = 7500.0, 5.0
 _VALUES_READ_AT_ONCE = 2**21
-# How the names of the variables that a step is made from begin.
-_LAYERS = (
-    "observed",
-    "counts",
-    "observation_error",
-    "location_variance",
-    "error_covariance",
-    "covariate_",
-    "truth",
-)
 
 StepLayers = dict[str, Array]
 
@@ -130,7 +121,7 @@ def _with_covariates(sites: Sites, layers: StepLayers, rows: Index, prefix: str 
 
 
 def _layers(
-    observations: xr.Dataset, chosen: Index, wanted: tuple[str, ...] = _LAYERS
+    observations: xr.Dataset, chosen: Index, wanted: tuple[str, ...] = STEP_VARIABLE_PREFIXES
 ) -> Iterator[tuple[int, StepLayers]]:
     variables = observations.variables
     names = [name for name in map(str, observations.data_vars) if name.startswith(wanted)]

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.data.assemble.quantity import DIFFERENCE
+from crugp.data.layers import OBSERVATION_LAYERS, Measure
 from crugp.data.space.places import Axis, Grid, Points
 from crugp.data.time.axis import GREGORIAN, UNITS
 from crugp.data.time.periods import Period
@@ -115,12 +116,15 @@ def observation_dataset(
 
 
 def _layer_attributes(name: str, observed: dict[str, str]) -> dict[str, str]:
-    difference = {"units_metadata": DIFFERENCE} if "units_metadata" in observed else {}
-    error = {"long_name": "standard deviation of the observation error"}
-    return {
-        "observed": observed,
-        "truth": observed | {"long_name": f"{observed['long_name']}, held out"},
-        "observation_error": observed | error | difference,
-        "counts": {"long_name": "stations in the cell", "units": "1"},
-        "location_variance": {"long_name": "variance of the location error", "units": "km2"},
-    }[name]
+    """Return the CF attributes of a variable, given those of the `observed` values."""
+    if name == "observed":
+        return observed
+    if name == "truth":
+        return observed | {"long_name": f"{observed['long_name']}, held out"}
+    layer = OBSERVATION_LAYERS[name]
+    if layer.measure is not Measure.ERROR_SD:
+        return {"long_name": layer.long_name, "units": layer.units}
+    attrs = observed | {"long_name": layer.long_name}
+    if "units_metadata" in observed:
+        attrs["units_metadata"] = DIFFERENCE
+    return attrs

@@ -8,9 +8,8 @@ from crugp.config.data import DataSettings
 from crugp.config.modelling import ModelSettings
 from crugp.config.spellings import DOMAINS
 from crugp.data.fetch.download import copy_of, is_remote, local_files
+from crugp.data.layers import OBSERVATION_LAYERS
 from crugp.errors import InputError
-
-_COMPANIONS = ("counts", "observation_error", "location_variance", "error_covariance")
 
 
 def remote_sources(settings: DataSettings) -> list[str]:
@@ -63,7 +62,7 @@ def target_files(settings: DataSettings) -> list[Path]:
 
 
 def _companions(settings: DataSettings) -> list[str]:
-    specs = [getattr(settings, key) for key in _COMPANIONS]
+    specs = [getattr(settings, key) for key in OBSERVATION_LAYERS]
     return [spec for spec in specs if isinstance(spec, str)] + list(settings.covariates)
 
 
