@@ -1,5 +1,6 @@
 """Writing NetCDF a block of steps at a time, and CSV that is safe in a spreadsheet."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,19 +10,31 @@ import pandas as pd
 import xarray as xr
 
 from crugp.files import atomic
+from crugp.output import precision
 
+# 8 MB of doubles: enough that xarray's overhead on each block is small, yet little to hold.
 _VALUES_A_BLOCK = 2**20
+# Each step is written once, so NetCDF's own cache of up to 64 MB a variable would only hold memory.
+_CACHE_BYTES = 2**20
+# The fastest level. What is compressed here is zeros and noise, on which more effort gains little.
+_DEFLATED = {"zlib": True, "complevel": 1}
+# Where a cell starts with one of these, a spreadsheet runs it as a formula.
+_BEFORE_A_FORMULA = r"^(?=[=+\-@\t\r])"
 
 
 def open_result(path: Path) -> xr.Dataset:
-    """Open one of our own files lazily, with its times as they are stored."""
+    """Open one of crugp's own files lazily, with its times as the numbers that are stored."""
     return xr.open_dataset(
         path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False
     )
 
 
 def in_blocks(dataset: xr.Dataset, like: str = "observed") -> Iterator[xr.Dataset]:
-    """Cut a dataset along time, as it is chunked or else by the size of the variable `like`."""
+    """Yield consecutive steps of a dataset, loaded into memory one block at a time.
+
+    A block is as long as the chunks of the variable `like`. If that has none, the block holds
+    about a million of its values.
+    """
     variable = dataset[like]
     length = variable.chunks[0][0] if variable.chunks else _VALUES_A_BLOCK // variable[0].size + 1
     for start in range(0, dataset.sizes["time"], length):
@@ -29,56 +42,103 @@ def in_blocks(dataset: xr.Dataset, like: str = "observed") -> Iterator[xr.Datase
 
 
 def write_netcdf(path: Path, blocks: Iterable[xr.Dataset]) -> None:
-    """Join blocks along time into one file, atomically. The last block's attributes are kept."""
-    remaining = iter(blocks)
+    """Join blocks along time into one file, atomically. The last block's attributes are kept.
+
+    The maps of a long series are rounded far below their sd and compressed, as `precision.py`
+    describes. Every other file keeps every digit. The blocks themselves are not changed.
+    """
+    remaining = _rounded_if_long(iter(blocks))
     with atomic(path) as scratch:
-        first = next(remaining).drop_encoding()
-        # Viewers show the first variable, so the fields come before the labels of time.
-        labels = {name: first[name].variable for name in ("year", "month") if name in first.coords}
-        first = first.drop_vars(labels).assign_coords(labels)
-        for name in first.data_vars:
-            # CDO warns of `year` and `month` here. xarray lists them for the whole file instead.
-            located = {str(c) for c in first[name].coords} - {*first.dims, *labels}
-            first[name].encoding["coordinates"] = " ".join(sorted(located)) or None
-        for name, variable in first.variables.items():
-            variable.encoding |= _encoding(first, str(name))
-        first.to_netcdf(scratch, engine="netcdf4", unlimited_dims=_growing(first))
-        written = first.sizes.get("time", 0)
-        del first
-        for block in remaining:
-            with netCDF4.Dataset(scratch, "a") as file:
-                for name, variable in block.variables.items():
-                    if "time" in variable.dims:
-                        file[str(name)][written : written + block.sizes["time"]] = variable.values
-                file.setncatts(block.attrs)
-            written += block.sizes["time"]
+        written = _start_file(scratch, next(remaining))
+        with netCDF4.Dataset(scratch, "a") as file:
+            for variable in file.variables.values():
+                variable.set_var_chunk_cache(size=_CACHE_BYTES)
+            for block in remaining:
+                _append(file, block, start=written)
+                written += block.sizes["time"]
 
 
-def _growing(dataset: xr.Dataset) -> list[str]:
-    leads = [v.dims[0] == "time" for v in dataset.variables.values() if "time" in v.dims]
-    return ["time"] if leads and all(leads) else []
+def _rounded_if_long(blocks: Iterator[xr.Dataset]) -> Iterator[xr.Dataset]:
+    """Yield the blocks, all rounded if they are the maps of a long series, and else as they are.
+
+    Blocks are held back until it is known which, so the choice depends on the size of the whole
+    file and not on how it was cut.
+    """
+    held = deque([next(blocks)])
+    is_long = False
+    if precision.has_maps(held[0]):
+        places = held[0]["estimate"][0].size
+        steps = held[0].sizes["time"]
+        most_exact_steps = max(precision.MOST_EXACT_VALUES // places, 1)
+        while steps <= most_exact_steps and (block := next(blocks, None)) is not None:
+            held.append(block)
+            steps += block.sizes["time"]
+        is_long = steps > most_exact_steps
+    while held:
+        yield precision.rounded_maps(held.popleft()) if is_long else held.popleft()
+    yield from map(precision.rounded_maps, blocks) if is_long else blocks
+
+
+def _start_file(path: Path, block: xr.Dataset) -> int:
+    """Write the first block, which fixes the file's layout, and return its number of steps."""
+    block = block.drop_encoding()
+    # Viewers show the first variable, so the fields come before the labels of time.
+    labels = {name: block[name].variable for name in ("year", "month") if name in block.coords}
+    block = block.drop_vars(labels).assign_coords(labels)
+    for name in block.data_vars:
+        # CDO warns of `year` and `month` here. xarray lists them for the whole file instead.
+        located = {str(coord) for coord in block[name].coords} - {*block.dims, *labels}
+        block[name].encoding["coordinates"] = " ".join(sorted(located)) or None
+    for name, variable in block.variables.items():
+        variable.encoding |= _encoding(block, str(name))
+    block.to_netcdf(path, engine="netcdf4", unlimited_dims=_growing_dimensions(block))
+    return block.sizes.get("time", 0)
+
+
+def _append(file: netCDF4.Dataset, block: xr.Dataset, start: int) -> None:
+    """Write a further block into the open file, from step `start` on."""
+    steps = slice(start, start + block.sizes["time"])
+    for name, variable in block.variables.items():
+        if "time" in variable.dims:
+            file[str(name)][steps] = variable.values
+    file.setncatts(block.attrs)
+
+
+def _growing_dimensions(dataset: xr.Dataset) -> list[str]:
+    """Return ["time"] if it comes first in every variable that has it, so that it can grow."""
+    dated = [variable for variable in dataset.variables.values() if "time" in variable.dims]
+    return ["time"] if dated and all(variable.dims[0] == "time" for variable in dated) else []
 
 
 def _encoding(dataset: xr.Dataset, name: str) -> dict[str, Any]:
-    if dataset[name].dtype.kind in "UO":
+    """Return how one variable is stored, as xarray's `encoding`."""
+    variable = dataset[name]
+    if variable.dtype.kind in "UO":
         return {"dtype": "S1", "char_dim_name": f"{name}_length"}
-    if name == "error_covariance":  # mostly zeros
-        return {"zlib": True, "complevel": 1, "chunksizes": (1, *dataset[name].shape[1:])}
-    # CF forbids missing values in coordinates and their bounds.
-    return {"_FillValue": None} if name in dataset.coords or name.endswith("_bnds") else {}
+    if name == "error_covariance":  # It is mostly zeros.
+        return _DEFLATED | {"chunksizes": (1, *variable.shape[1:])}
+    if name in dataset.coords or name.endswith("_bnds"):
+        return {"_FillValue": None}  # CF forbids missing values in coordinates and their bounds.
+    if precision.ATTRIBUTE in dataset.attrs and precision.has_maps(dataset):
+        if name in precision.ROUNDED:
+            return _DEFLATED | {"shuffle": True}  # Shuffling gathers the zeroed bytes into runs.
+        if name == "observed":  # Its gaps are runs already, which shuffling would break up.
+            return _DEFLATED | {"shuffle": False}
+    return {}
 
 
 def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
-    """Write a table, or its parts in turn.
+    """Write a table, or its parts in turn, atomically and with 8 significant digits.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
+    parts = [table] if isinstance(table, pd.DataFrame) else table
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
-        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+        for number, part in enumerate(parts):
             safe = part.copy()
             for name in part.columns:
                 if pd.api.types.is_string_dtype(part[name]):
-                    safe[name] = part[name].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+                    safe[name] = part[name].str.replace(_BEFORE_A_FORMULA, "'", regex=True)
             safe.to_csv(
-                stream, header=not number, index=False, float_format="%.8g", lineterminator="\n"
+                stream, header=number == 0, index=False, float_format="%.8g", lineterminator="\n"
             )
