@@ -1,7 +1,7 @@
 """A learned covariance as CF NetCDF, and back. docs/learned.md has the layout."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
@@ -14,77 +14,109 @@ from crugp.errors import InputError
 from crugp.files import atomic
 
 FORMAT = 1
-_MARK = "crugp_covariance_format"
-_SQUARED = "squared"
-# The name in the file, the meaning and the units of each single number, in the order of `_numbers`.
-_NUMBERS = (
-    ("smooth_variance", "variance of the background's Matern 3/2 kernel", "1"),
-    ("smooth_range", "range of the background's Matern 3/2 kernel", "km"),
-    ("rough_variance", "variance of the background's exponential kernel", "1"),
-    ("rough_range", "range of the background's exponential kernel", "km"),
-    ("constant", "variance of the background's constant", "1"),
-    ("log_local_variance", "variance of a log variance from place to place", "1"),
-    ("log_local_range", "range of a log variance from place to place", "km"),
-    ("log_zonal_variance", "variance of a log variance between latitudes", "1"),
-    ("weight", "weight of the record against the background at small scales", "1"),
-    ("taper", "distance at which the taper halves the departure", "km"),
-    ("bandwidth", "sd in months of the normal curve that pools seasons", "1"),
-    ("exact_nugget", "factor of the nugget for methods that ignore location error", "1"),
-    ("moving_share", "share of the background whose displacements HMC samples", "1"),
-    ("level_variance", "variance of a field's level where the mean is not estimated", _SQUARED),
-)
+_MARK = "crugp_covariance_format"  # the attribute that holds FORMAT
+_SQUARED = "squared"  # stands for the square of the data's units
+
+
+class _Description(NamedTuple):
+    """What the attributes of a variable say of it."""
+
+    long_name: str
+    units: str = "1"
+
+
+# The single numbers, by their names in the file.
+_NUMBERS = {
+    "smooth_variance": _Description("variance of the background's Matern 3/2 kernel"),
+    "smooth_range": _Description("range of the background's Matern 3/2 kernel", "km"),
+    "rough_variance": _Description("variance of the background's exponential kernel"),
+    "rough_range": _Description("range of the background's exponential kernel", "km"),
+    "constant": _Description("variance of the background's constant"),
+    "log_local_variance": _Description("variance of a log variance from place to place"),
+    "log_local_range": _Description("range of a log variance from place to place", "km"),
+    "log_zonal_variance": _Description("variance of a log variance between latitudes"),
+    "weight": _Description("weight of the record against the background at small scales"),
+    "taper": _Description("distance at which the taper halves the departure", "km"),
+    "bandwidth": _Description("sd in months of the normal curve that pools seasons"),
+    "exact_nugget": _Description("factor of the nugget for methods that ignore location error"),
+    "moving_share": _Description("share of the background whose displacements HMC samples"),
+    "level_variance": _Description(
+        "variance of a field's level where the mean is not estimated", _SQUARED
+    ),
+}
+# What changes from year to year, by the fields of `Era`.
 _ERAS = {
-    "scale": ("factor of the whole covariance", "1"),
-    "noise": ("further nugget of one station", _SQUARED),
-    "station_share": ("mean of one over the number of stations in a value", "1"),
+    "scale": _Description("factor of the whole covariance"),
+    "noise": _Description("further nugget of one station", _SQUARED),
+    "station_share": _Description("mean of one over the number of stations in a value"),
 }
 
 
-def _numbers(learned: Learned) -> tuple[float, ...]:
-    others = learned.exact_nugget, learned.moving_share, learned.level_variance
-    return *learned.background, *learned.smoothness, *learned.shrinkage, *others
+def _numbers(learned: Learned) -> dict[str, float]:
+    """Return the single numbers of a learned covariance, by their names in the file."""
+    return {
+        **learned.background._asdict(),
+        **{f"log_{name}": value for name, value in learned.smoothness._asdict().items()},
+        **learned.shrinkage._asdict(),
+        "exact_nugget": learned.exact_nugget,
+        "moving_share": learned.moving_share,
+        "level_variance": learned.level_variance,
+    }
 
 
 def covariance_dataset(
     learned: Learned, units: str, squared: str, attrs: dict[str, Any]
 ) -> xr.Dataset:
-    def described(meaning: str, own: str, **more: str) -> dict[str, Any]:
-        own = squared if own == _SQUARED else own
-        more |= {"units_metadata": DIFFERENCE} if involves_temperature(own) else {}
-        return {"long_name": meaning, "units": own} | more
+    """Lay out a learned covariance as a dataset that `write_covariance` can write.
+
+    `units` are those of the modelled values, and `squared` those of their square. `attrs` go into
+    the global attributes.
+    """
+
+    def described(long_name: str, own_units: str = "1", **more: str) -> dict[str, Any]:
+        if own_units == _SQUARED:
+            own_units = squared
+        if involves_temperature(own_units):
+            more["units_metadata"] = DIFFERENCE
+        return {"long_name": long_name, "units": own_units} | more
 
     lon, lat = learned.anchors.T
+    months = learned.months.astype(np.int32)
     coords = {
-        "month": (
-            "season",
-            learned.months.astype(np.int32),
-            described("calendar month, or 0 for one field a year", "1"),
-        ),
-        "year": ("era", learned.years.astype(np.int32), described("year", "1")),
+        "month": ("season", months, described("calendar month, or 0 for one field a year")),
+        "year": ("era", learned.years.astype(np.int32), described("year")),
         "lon": ("anchor", lon, described("longitude", "degrees_east", standard_name="longitude")),
         "lat": ("anchor", lat, described("latitude", "degrees_north", standard_name="latitude")),
     }
     field = "season", "anchor"
     variables: dict[str, Any] = {
         "sd": (field, learned.sd, described("standard deviation that scales the model", units)),
-        "nugget": (field, learned.nugget, described("nugget of one station over sd squared", "1")),
+        "nugget": (field, learned.nugget, described("nugget of one station over sd squared")),
         "departure": (
             (*field, "other_anchor"),
             learned.departure * np.float32(QUANTUM),
-            described("whitened covariance of the anchors, less the identity", "1"),
+            described("whitened covariance of the anchors, less the identity"),
         ),
     }
-    for (name, (meaning, own)), column in zip(_ERAS.items(), learned.eras.T, strict=True):
-        variables[name] = "era", column[:-1], described(meaning, own)
-        variables[f"usual_{name}"] = (), column[-1], described(f"{meaning} in other years", own)
-    for (name, meaning, own), value in zip(_NUMBERS, _numbers(learned), strict=True):
-        variables[name] = (), value, described(meaning, own)
+    # The last row of the eras serves every year that has none of its own.
+    for name, column in zip(Era._fields, learned.eras.T, strict=True):
+        long_name, own_units = _ERAS[name]
+        variables[name] = "era", column[:-1], described(long_name, own_units)
+        usual = described(f"{long_name} in other years", own_units)
+        variables[f"usual_{name}"] = (), column[-1], usual
+    for name, value in _numbers(learned).items():
+        variables[name] = (), value, described(*_NUMBERS[name])
     title = "Covariance learned by crugp"
     marks = {"Conventions": "CF-1.8 CF-1.11", "title": title, "history": title}
     return _encoded(xr.Dataset(variables, coords, attrs | marks | {_MARK: np.int32(FORMAT)}))
 
 
 def _encoded(dataset: xr.Dataset) -> xr.Dataset:
+    """Set how each variable is stored, in place, and return the dataset.
+
+    The departure is most of the file. It is made of whole multiples of QUANTUM, so packing it into
+    two bytes loses nothing.
+    """
     for variable in dataset.variables.values():
         variable.encoding["_FillValue"] = None
     dataset["departure"].encoding |= {
@@ -99,12 +131,13 @@ def _encoded(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def write_covariance(path: Path, dataset: xr.Dataset) -> None:
+    """Write what `covariance_dataset` or `read_covariance` returned, whole or not at all."""
     with atomic(path) as scratch:
         dataset.to_netcdf(scratch, engine="netcdf4")
 
 
 def is_covariance(given: object) -> bool:
-    """Whether a path or a dataset is a saved covariance, and not data."""
+    """Tell whether a path or a dataset is a saved covariance, and not data."""
     if not isinstance(given, Path):
         return isinstance(given, xr.Dataset) and _MARK in given.attrs
     try:
@@ -117,7 +150,10 @@ def is_covariance(given: object) -> bool:
 
 
 def read_covariance(given: Any, name: str) -> xr.Dataset:
-    """A path or a dataset that `is_covariance`, in memory and checked."""
+    """Load and check a saved covariance, given as a path or a dataset that `is_covariance`.
+
+    One that is damaged or of another format raises an InputError, which calls it `name`.
+    """
     mend = "Learn it again, with `learn_from` set to data or left out."
     try:
         dataset = xr.load_dataset(given, engine="netcdf4") if isinstance(given, Path) else given
@@ -135,24 +171,21 @@ def read_covariance(given: Any, name: str) -> xr.Dataset:
 
 
 def learned_of(dataset: xr.Dataset) -> Learned:
-    numbers = iter(float(dataset[name]) for name, *_ in _NUMBERS)
-    background = Background(*(next(numbers) for _ in Background._fields))
-    smoothness = Smoothness(*(next(numbers) for _ in Smoothness._fields))
-    shrinkage = Shrinkage(*(next(numbers) for _ in Shrinkage._fields))
-    exact_nugget, moving_share, level_variance = numbers
+    """Rebuild the learned covariance that `covariance_dataset` laid out."""
+    numbers = {name: float(dataset[name]) for name in _NUMBERS}
     eras = [np.append(dataset[name], dataset[f"usual_{name}"]) for name in Era._fields]
     return Learned(
         anchors=np.column_stack([dataset["lon"], dataset["lat"]]),
         months=dataset["month"].values.astype(int),
         sd=dataset["sd"].values,
         nugget=dataset["nugget"].values,
-        exact_nugget=exact_nugget,
+        exact_nugget=numbers["exact_nugget"],
         departure=np.round(dataset["departure"].values / QUANTUM).astype(np.int16),
-        moving_share=moving_share,
-        background=background,
-        smoothness=smoothness,
-        shrinkage=shrinkage,
+        moving_share=numbers["moving_share"],
+        background=Background._make(numbers[name] for name in Background._fields),
+        smoothness=Smoothness._make(numbers[f"log_{name}"] for name in Smoothness._fields),
+        shrinkage=Shrinkage._make(numbers[name] for name in Shrinkage._fields),
         years=dataset["year"].values.astype(int),
         eras=np.column_stack(eras),
-        level_variance=level_variance,
+        level_variance=numbers["level_variance"],
     )

@@ -9,41 +9,54 @@ import xarray as xr
 from crugp.config.analysis import Analysis
 from crugp.data.covariates import covariate_key
 
+# In characters. It keeps a name readable, and far inside NetCDF's limit of 256.
+_LONGEST_IDENTIFIER = 60
+
 
 class CovariateSlope(NamedTuple):
+    """A slope's name in a method's file, the long name of its covariate, and its units."""
+
     name: str
     covariate: str
     units: str
 
 
 def slopes_of(observations: xr.Dataset, settings: Analysis) -> list[CovariateSlope]:
-    """`slope_elevation`, or `slope_1` and so on if the covariates' names cannot tell them apart."""
+    """Describe the slope in each covariate, in the order of `settings.covariates`.
+
+    They are named as `slope_elevation`, or else `slope_1` and so on if the covariates' own names
+    cannot tell them apart.
+    """
     numbers = range(len(settings.covariates))
-    attrs = [observations[covariate_key(number)].attrs for number in numbers]
-    words = [_identifier(each["long_name"]) for each in attrs]
-    if len({"", *words, *(f"{word}_se" for word in words)}) <= 2 * len(words):
+    described = [observations[covariate_key(number)].attrs for number in numbers]
+    words = [_identifier(attrs["long_name"]) for attrs in described]
+    names = words + [f"{word}_se" for word in words]
+    if "" in names or len(set(names)) < len(names):
         words = [str(number + 1) for number in numbers]
     units = observations["observed"].attrs["units"]
-    rise = {"none": units, "sqrt": "1" if units == "1" else f"sqrt({units})", "log": "1"}
+    root = "1" if units == "1" else f"sqrt({units})"
+    rise = {"none": units, "sqrt": root, "log": "1"}[settings.transform]
     return [
         CovariateSlope(
-            f"slope_{word}", each["long_name"], _per(rise[settings.transform], each["units"])
+            name=f"slope_{word}", covariate=attrs["long_name"], units=_per(rise, attrs["units"])
         )
-        for word, each in zip(words, attrs, strict=True)
+        for word, attrs in zip(words, described, strict=True)
     ]
 
 
 def _identifier(text: str) -> str:
-    """
+    """Reduce text to the ASCII letters, digits and underscores that CF allows in a name.
+
     >>> _identifier("Höhe ü. M."), _identifier("=1+1")
     ('Hohe_u_M', '1_1')
     """
     letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    return re.sub(r"\W+", "_", letters)[:60].strip("_")
+    return re.sub(r"\W+", "_", letters)[:_LONGEST_IDENTIFIER].strip("_")
 
 
 def _per(rise: str, run: str) -> str:
-    """
+    """Return the units `rise` divided by the units `run`, as UDUNITS writes them.
+
     >>> _per("K", "m"), _per("1", "m"), _per("mm/day", "m s-1")
     ('K m-1', 'm-1', '(mm/day)/(m s-1)')
     """
