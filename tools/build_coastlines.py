@@ -13,32 +13,43 @@ import numpy as np
 
 from crugp.output.figures.coastlines import BUNDLE, SCALES, STEPS_PER_DEGREE
 
+# Points beyond these, in degrees, lie on the edge of the source's map, to within its rounding.
+ANTIMERIDIAN = 179.999
+POLE = 89.9
+
 
 def read_rings(path: Path) -> Iterator[np.ndarray]:
     """Yield each arc of a TopoJSON file as rows of longitude and latitude."""
     topology = json.loads(path.read_text(encoding="utf-8"))
     transform = topology["transform"]
     for arc in topology["arcs"]:
+        # TopoJSON stores each point as a step from the last, in whole units of `scale`.
         yield np.cumsum(arc, axis=0) * transform["scale"] + transform["translate"]
 
 
 def true_coasts(ring: np.ndarray) -> list[np.ndarray]:
-    """Cut out the edges that only close a polygon, along the antimeridian or round the pole."""
-    on_antimeridian = np.abs(ring[:, 0]) > 179.999
-    at_pole = np.abs(ring[:, 1]) > 89.9
+    """Split a ring into lines, without its edges along the antimeridian or round the pole.
+
+    Those edges only close the polygon, and are no coast.
+    """
+    on_antimeridian = np.abs(ring[:, 0]) > ANTIMERIDIAN
+    at_pole = np.abs(ring[:, 1]) > POLE
     false_edge = (on_antimeridian[:-1] & on_antimeridian[1:]) | at_pole[:-1] | at_pole[1:]
-    return [line for line in np.split(ring, np.flatnonzero(false_edge) + 1) if len(line) > 1]
+    lines = np.split(ring, np.flatnonzero(false_edge) + 1)
+    return [line for line in lines if len(line) > 1]
 
 
 def main() -> None:
+    """Write the coastlines at each scale, from the package that the command line names."""
     parser = argparse.ArgumentParser(description="Rebuild the bundled coastlines.")
     parser.add_argument("package", type=Path, help="the unpacked world-atlas package")
     package = parser.parse_args().package
 
     arrays = {}
     for scale in SCALES:
-        rings = read_rings(package / f"land-{scale}.json")
-        lines = [line for ring in rings for line in true_coasts(ring)]
+        lines = []
+        for ring in read_rings(package / f"land-{scale}.json"):
+            lines += true_coasts(ring)
         points = np.rint(np.concatenate(lines).T * STEPS_PER_DEGREE).astype(np.int32)
         # Steps from point to point are small numbers, which compress well.
         arrays[f"steps_{scale}"] = np.diff(points, prepend=np.int32(0))

@@ -16,6 +16,7 @@ fail() {
   exit 1
 }
 
+# Retry a command until it succeeds, for up to a minute.
 wait_for() {
   for _ in $(seq 120); do
     "$@" >/dev/null 2>&1 && return
@@ -24,6 +25,7 @@ wait_for() {
   fail "no answer to '$*'. See the logs in $SCRATCH."
 }
 
+# Build crugp's wheel, and install it with the Slurm plugin into an environment of its own.
 install_wheel() {
   local pip=("$SCRATCH/venv/bin/pip" --quiet --disable-pip-version-check)
   "${PYTHON:-python3}" -m venv "$SCRATCH/venv"
@@ -35,6 +37,7 @@ install_wheel() {
   "${pip[@]}" install --constraint "$root/constraints.txt" crugp snakemake-executor-plugin-slurm
 }
 
+# Write the cluster's settings and its key into the current folder.
 configure() {
   cat >slurm.conf <<END
 ClusterName=crugp
@@ -74,6 +77,7 @@ END
   mungekey --create --keyfile munge.key
 }
 
+# Start the daemons, wait until the node is idle, and check that all listen only on loopback.
 start_cluster() {
   hostname localhost
   ip link set lo up
@@ -100,6 +104,7 @@ start_cluster() {
   fi
 }
 
+# Run the example on the cluster, and check its jobs, its results and how it fails.
 check() {
   export SBATCH_ACCOUNT=climate SBATCH_PARTITION=chosen
   # The plugin would otherwise look for finished jobs only every 40 seconds.
@@ -108,11 +113,13 @@ check() {
   "${run[@]}" 2>&1 | tee again.txt
   grep -q "Nothing to be done" again.txt || fail "a second run did work."
 
+  # Every job of the workflow ran on Slurm, with the account and the partition that were asked for.
   sacct --allocations --noheader --parsable2 --format State,Account,Partition,ReqCPUS >jobs.txt
   local logs=(results/example/logs/*.log)
   [ "$(grep -cx 'COMPLETED|climate|chosen|[12]' jobs.txt)" = "${#logs[@]}" ] ||
     fail "not every job ran on Slurm as asked. See $PWD/jobs.txt."
 
+  # The results equal those of a local run, and have skill.
   (mkdir here && cd here && crugp run results/example/kale.nc &>log.txt)
   python - <<'END'
 import crugp, pandas, sys, xarray
@@ -127,6 +134,7 @@ spread = xarray.load_dataset("results/example/observations.nc").truth.std().item
 assert (scores.rmse < 0.7 * spread).sum() == 4, scores
 END
 
+  # A job that fails gives its own message, and keeps the earlier result.
   cp results/example/observations.nc earlier.nc
   echo "analyses: {example: {years: 1700}}" >wrong.yaml
   if "${run[@]}" wrong.yaml &>wrong.txt || ! tail -n 1 wrong.txt | grep -q "^crugp: error: .*1700"; then
@@ -136,6 +144,7 @@ END
   echo "check_slurm: ${#logs[@]} jobs ran on $(sinfo --version), and the results are right."
 }
 
+# The script calls itself, at its end, inside new namespaces. This is that inner call.
 if [ -n "${CRUGP_SLURM_SCRATCH:-}" ]; then
   SCRATCH=$CRUGP_SLURM_SCRATCH
   cd "$SCRATCH"
