@@ -56,6 +56,7 @@ nav:
       - docs/skill.md
       - docs/series.md
       - docs/library.md
+      - docs/troubleshooting.md
   - Reference:
       - docs/glossary.md
       - config/README.md
@@ -71,6 +72,8 @@ nav:
       - The paper: docs/paper.md
       - docs/performance.md
       - Public test sets: docs/benchmarks.md
+      - docs/related.md
+      - docs/bibliography.md
   - Project:
       - docs/upgrading.md
       - docs/development.md
