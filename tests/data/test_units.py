@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import crugp
+from crugp.data.units import conversion_factor
 from crugp.errors import InputError
 
 CELSIUS = ["degree C", "degrees C", "deg C", "Deg. C", "C", "°C", "degrees Celsius", "celsius"]
@@ -17,7 +18,14 @@ CELSIUS = ["degree C", "degrees C", "deg C", "Deg. C", "C", "°C", "degrees Cels
 
 @pytest.mark.parametrize(
     ("units", "meant"),
-    [*((units, "degC") for units in CELSIUS), ("deg F", "degF"), ("degrees K", "K"), ("mm", "mm")],
+    [
+        *((units, "degC") for units in CELSIUS),
+        ("deg F", "degF"),
+        ("degrees K", "K"),
+        ("mm", "mm"),
+        ("K @ 273.15", "degC"),
+        ("degC @ 10", "K @ 283.15"),
+    ],
 )
 def test_units_become_valid(read, field, units, meant):
     field["tas"].attrs["units"] = units
@@ -119,6 +127,83 @@ def test_companions_in_other_units(read, key, units, other, expected):
 def test_companions_that_cannot_be_converted(read, key, units, other):
     with pytest.raises(InputError, match=rf"`{key}` \(other\) is in "):
         read(pair(units, other), **{key: "other"})
+
+
+@pytest.mark.parametrize(
+    ("given", "wanted"),
+    [
+        ("K @ 273.15", "K"),
+        ("K @ 273.15", "degF"),
+        ("K after 273.15", "degC"),
+        ("degF from 32", "K"),
+        ("(degC ref -273.15)", "degC"),
+        ("0.1 K @ 2731.5", "K"),
+        ("mK", "K"),
+        ("hPa@1000", "Pa"),
+        ("km", "m @ -10"),
+        ("(K @ 273.15)/yr", "K/day"),
+        ("mm/month", "mm/day"),
+        ("K/kyr", "K/year"),
+        ("K (10yr)-1", "K/year"),
+        ("1/10 mm", "mm"),
+        ("10^-3 m", "km"),
+        ("10-3 m s-1", "km/h"),
+        ("ppbv", "ppm"),
+        ("nmile", "km"),
+    ],
+)
+def test_values_are_converted_as_udunits_would(read, given, wanted):
+    held = xr.Dataset({"v": ("s", [3e5], {"units": given}), "lon": ("s", [5]), "lat": ("s", [5])})
+    held.set_coords(["lon", "lat"]).to_netcdf("held.nc")
+    data = pair(wanted, "1")[["v"]]
+    data["v"].values += 280
+    expected = cf_units.Unit(given).convert(3e5, wanted)
+    assert_allclose(read(data, holdout="held.nc")["truth"].item(), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant", "wanted"),
+    [
+        ("K/decade", "K/(10 year)", "K/day"),
+        ("degC decade-1", "K/(10 year)", "K/year"),
+        ("K/century", "K/(100 year)", "K/day"),
+        ("K/10yr", "K/(10 year)", "K/year"),
+        ("mm/24h", "mm/(24 h)", "m s-1"),
+        ("mm per 6 hours", "mm/(6 h)", "mm/day"),
+        ("kg/m2/3hr", "kg/m2/(3 h)", "kg m-2 s-1"),
+        ("K/100 m", "K/(100 m)", "K/km"),
+        ("mm/mon", "mm/month", "mm/day"),
+        ("mb", "millibar", "Pa"),
+    ],
+)
+def test_rates_are_read_as_people_mean_them(read, typed, meant, wanted):
+    """UDUNITS has no decade, and takes mm/24h for a 24th of a millimetre-hour."""
+    factor = cf_units.Unit(meant).convert(1.0, wanted)
+    result = read(pair(wanted, typed), observation_error="other")
+    assert_allclose(result["observation_error"][0], factor * np.array([4, 9]), rtol=1e-12)
+
+
+def test_an_origin_does_not_scale_an_error(read):
+    for given, expected in (("mK @ 273150", [0.004, 0.009]), ("(K @ 273.15)^2", [2, 3])):
+        result = read(pair("K", given), observation_error="other")
+        assert_allclose(result["observation_error"][0], expected)
+
+
+@pytest.mark.parametrize("given", ["days since 2000", "days since 2000-01-01", "day @ 2 @ 3"])
+def test_a_date_is_no_length_of_time(given):
+    assert conversion_factor(given, "day") is None
+
+
+@pytest.mark.parametrize(("given", "value"), [("0.1 degF", 500), ("0.1 degC", 100)])
+def test_tenths_of_a_degree_keep_their_scales_zero(read, given, value):
+    held = xr.Dataset({"v": ("s", [value], {"units": given}), "lon": ("s", [5]), "lat": ("s", [5])})
+    held.set_coords(["lon", "lat"]).to_netcdf("held.nc")
+    assert_allclose(read(pair("degC", "1")[["v"]], holdout="held.nc")["truth"].item(), 10)
+
+
+def test_small_millikelvins_are_differences(read):
+    Path("held.csv").write_text("lon,lat,v (mK)\n5,5,500\n")
+    assert_allclose(read(pair("degC", "1")[["v"]], holdout="held.csv")["truth"].item(), 0.5)
 
 
 def test_a_variance_without_units_is_no_sd(read):

@@ -7,7 +7,6 @@ import numpy as np
 
 from crugp.config.data import DataSettings
 from crugp.data import units
-from crugp.data.assemble.quantity import DIFFERENCE
 from crugp.data.assemble.record import Record, Tally
 from crugp.data.combine import ValueLayers
 from crugp.data.covariates import MonthNumbers, NamedCovariate, months_by_step, own_covariate
@@ -84,13 +83,23 @@ def _held_covariate(source: Source, named: NamedCovariate) -> NamedCovariate:
 
 
 def _in_map_units(values: Floats, held: Field, attrs: Mapping[str, str]) -> Floats:
-    given, wanted = held.units, attrs["units"]
+    """Convert held-out values to the units in `attrs`, unless either side has none."""
+    given = held.units
+    wanted = attrs["units"]
     if "1" in (given, wanted):
         return values
     factor = units.conversion_factor(given, wanted)
     if factor is None:
         raise InputError(f"{held.origin}: `holdout` is in {given}. Give it in {wanted}.")
-    is_difference = attrs.get("units_metadata") == DIFFERENCE or held.is_anomaly
-    if is_difference or (units.temperature_scale(given) == "K" and np.nanmax(values) < 50):
+    is_declared_difference = attrs.get("units_metadata") == units.DIFFERENCE or held.is_anomaly
+    if is_declared_difference or _is_too_cold(values, given):
         return values * factor
     return (values - units.freezing_point(given)) * factor + units.freezing_point(wanted)
+
+
+def _is_too_cold(values: Floats, given: str) -> bool:
+    """Return whether values in kelvins, or in a multiple of them, can only be differences."""
+    to_kelvins = (
+        units.conversion_factor(given, "K") if units.counts_from_absolute_zero(given) else 0
+    )
+    return bool(to_kelvins and np.nanmax(values) * to_kelvins < units.COLDEST_KELVINS)
