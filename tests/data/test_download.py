@@ -311,5 +311,8 @@ def test_local_files():
 
 
 def test_import_is_light():
-    code = "import sys, crugp.data.fetch.download; print({'numpy', 'requests'} & set(sys.modules))"
+    code = (
+        "import sys, crugp.data.fetch.download, crugp.data.layers; "
+        "print({'numpy', 'pint', 'requests', 'xarray'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -15,7 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from crugp.config.data import DataSettings
 from crugp.data import prepare
 from crugp.data.fetch import checksums
+from crugp.data.fetch.inputs import source_files
 from crugp.data.inspection import describe
+from crugp.data.layers import OBSERVATION_LAYERS, Measure, ObservationLayer
 from crugp.errors import InputError
 
 SUMMER = {"years": 2010, "months": "4-9"}
@@ -162,6 +164,38 @@ def test_inspect(field):
     text = describe(DataSettings(source="g.nc"))
     for fact in ("level: 2", "12 × 6 cells", "one of: tas, pr"):
         assert fact in text
+
+
+@pytest.mark.parametrize("keys", [{"variable": "tas", "covariates": "z"}, {}])
+def test_inspect_shows_control_characters_as_text(field, keys):
+    odd = "\x1b[2J\x07\r\x08\x7f\x9b\u202e\u2066\u2028"
+    field["tas"].attrs = {"long_name": f"Température{odd}\nNeeds", "units": f"K{odd}"}
+    field["z"] = field["tas"].assign_attrs(long_name=odd)
+    field["other\u202e"] = field["tas"]
+    field.to_netcdf("f\x1b.nc")
+    text = describe(DataSettings(source="f\x1b.nc", **keys))
+    assert all(line.isprintable() for line in text.split("\n"))
+    assert r"Température\x1b[2J\x07\r\x08\x7f\x9b\u202e\u2066\u2028" in text
+    assert text.count("\nNeeds") == (0 if keys else 1)
+
+
+def test_a_new_layer_needs_only_its_key_and_its_row(field, monkeypatch):
+    class WithDepth(DataSettings):
+        depth: str | None = None
+
+    row = ObservationLayer(Measure.AMOUNT, "depth of the sensor", "m", "Give a length")
+    monkeypatch.setitem(OBSERVATION_LAYERS, "depth", row)
+    depth = abs(field["tas"]).assign_attrs(units="cm")
+    depth.to_netcdf("depth.nc")
+    field.to_netcdf("f.nc")
+    settings = WithDepth(source="f.nc", depth="depth.nc", **SUMMER)
+    assert Path("depth.nc") in source_files(settings)
+    result = prepare.prepare(settings)["depth"]
+    assert_allclose(result[0], depth[15:21].mean("time") / 100)
+    assert result.attrs == {"long_name": "depth of the sensor", "units": "m"}
+    field.to_netcdf("depth.nc")
+    with pytest.raises(InputError, match=r"`depth` \(tas\) is in K. Give a length"):
+        prepare.prepare(settings)
 
 
 @pytest.mark.parametrize(
