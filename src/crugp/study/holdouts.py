@@ -10,17 +10,29 @@ from crugp import gp
 from crugp.study.design import HEADLINE, LEVEL, Combination
 from crugp.study.replicates import MODEL, layout, true_parameters
 
-_LAYOUTS, _DRAWS = 200, 200
+# Choices of the held-out points to compare. More would find rarer extremes, and take longer.
+_LAYOUTS = 200
+# Draws of the location errors behind each coverage, which alone has no closed form.
+_DRAWS = 200
 
 
 def exact_scores(seed: int, cell: Combination, draws: int = _DRAWS) -> dict[str, float]:
-    """Adjusted RMSEs, and KILE's coverage averaged over `draws` of the location errors."""
-    (observed, targets), parameters = layout(seed), true_parameters(cell)
+    """Return the RMSEs of KILE and KALE, and KILE's coverage, for the layout that `seed` gives.
+
+    An RMSE is √(MSE − σ²ₓ), with the MSE averaged over the targets. The coverage is averaged over
+    `draws` draws of the location errors.
+    """
+    observed, targets = layout(seed)
+    parameters = true_parameters(cell)
     sites = gp.Sites.in_plane(observed, cell.location_variance)
+    # None of these scores depends on the values.
     data = gp.Observations(sites, np.zeros(len(sites)))
+
     kile = gp.kile_error(MODEL, data, parameters, targets, LEVEL, draws=draws)
+    kile_rmse = np.sqrt(kile.mse.mean() - cell.nugget)
+    # KALE's own variance is its true MSE, and has no nugget in it.
     _, kale_mse = gp.Kriging(MODEL, data, parameters).moments(sites.exact(targets))
-    kile_rmse, kale_rmse = np.sqrt([kile.mse.mean() - cell.nugget, kale_mse.mean()])
+    kale_rmse = np.sqrt(kale_mse.mean())
     return {
         "kile_rmse": kile_rmse,
         "kale_rmse": kale_rmse,
@@ -30,8 +42,8 @@ def exact_scores(seed: int, cell: Combination, draws: int = _DRAWS) -> dict[str,
 
 
 def compare_layouts(first_seed: int) -> pd.DataFrame:
-    """The paper's headline combination under the study's own seed, and under those that follow."""
+    """Score the headline combination under the study's own seed and those after it, a row each."""
     seeds = range(first_seed, first_seed + _LAYOUTS)
     return pd.DataFrame(
-        {"seed": s, **HEADLINE._asdict(), **exact_scores(s, HEADLINE)} for s in seeds
+        {"seed": seed, **HEADLINE._asdict(), **exact_scores(seed, HEADLINE)} for seed in seeds
     )

@@ -1,12 +1,12 @@
 """The presets, and their division into jobs. A change here reruns only the jobs that it alters."""
 
+from itertools import product
 from typing import NamedTuple
 
 from crugp.config.study import SimulationSettings
 from crugp.study.design import (
     HEADLINE,
     PLOTTED_NUGGETS,
-    REGIMES,
     REPLICATES,
     Batch,
     Combination,
@@ -16,53 +16,91 @@ from crugp.study.design import (
 
 
 class PresetPlan(NamedTuple):
-    """Part of a preset: data sets that HMC predicts or, without an `effort`, both krigings."""
+    """One part of a preset: some data sets, and the way to predict them."""
 
     name: str
     regime: str
     cells: tuple[Combination, ...]
     replicates: int
-    batch: int  # Data sets a job: enough that starting and compiling are a small share of it.
+    # Enough data sets that starting and compiling are a small share of a job's time.
+    data_sets_a_job: int
+    # With an effort the data sets are predicted by HMC, and without one by KILE and KALE.
     effort: Effort | None = None
 
 
 _PLOTTED = cells(PLOTTED_NUGGETS)
-_OTHERS = tuple(cell for cell in _PLOTTED if cell != HEADLINE)
+_PLOTTED_BUT_HEADLINE = tuple(cell for cell in _PLOTTED if cell != HEADLINE)
 # With estimated parameters, short NUTS runs can converge only where location error matters little.
-_EASY = (Combination(0.001, 1.0, 0.1), Combination(0.001, 1.0, 1.0), Combination(1.0, 0.01, 0.0001))
-_PAPERS = Effort(4, 500, 2500, stretch=8)
-PRESETS = {
-    "default": [
-        PresetPlan(
-            "hmc_headline", "known", (HEADLINE,), REPLICATES, 25, Effort(4, 60, 400, stretch=8)
-        ),
-        PresetPlan("hmc", "known", _OTHERS, 4, 2 * len(_OTHERS), Effort(4, 40, 150, stretch=80)),
-        PresetPlan("hmc", "estimated", _EASY, 2, 24, Effort(4, 100, 300, max_depth=7)),
-        PresetPlan("kriging", "known", _PLOTTED, REPLICATES, 15_000),
-        PresetPlan("kriging", "estimated", _PLOTTED, 40, 1800),
-    ],
-    "full": [
-        *(PresetPlan("hmc", regime, cells(), REPLICATES, 15, _PAPERS) for regime in REGIMES),
-        PresetPlan("kriging", "known", cells(), REPLICATES, 15_000),
-        PresetPlan("kriging", "estimated", cells(), REPLICATES, 1500),
-    ],
-}
+_EASY = (
+    Combination(beta=0.001, location_variance=1.0, nugget=0.1),
+    Combination(beta=0.001, location_variance=1.0, nugget=1.0),
+    Combination(beta=1.0, location_variance=0.01, nugget=0.0001),
+)
+# The paper keeps 10,000 draws for each data set.
+_PAPERS_EFFORT = Effort(chains=4, warmup=500, draws=2500, stretch=8)
+
+# This preset spends its time on the paper's main claims, which concern the headline combination.
+_DEFAULT = [
+    PresetPlan(
+        name="hmc_headline",
+        regime="known",
+        cells=(HEADLINE,),
+        replicates=REPLICATES,
+        data_sets_a_job=25,
+        effort=Effort(chains=4, warmup=60, draws=400, stretch=8),
+    ),
+    PresetPlan(
+        name="hmc",
+        regime="known",
+        cells=_PLOTTED_BUT_HEADLINE,
+        replicates=4,
+        data_sets_a_job=2 * len(_PLOTTED_BUT_HEADLINE),
+        # Most of these converge at once, so the chains start short and may grow a long way.
+        effort=Effort(chains=4, warmup=40, draws=150, stretch=80),
+    ),
+    PresetPlan(
+        name="hmc",
+        regime="estimated",
+        cells=_EASY,
+        replicates=2,
+        data_sets_a_job=24,
+        effort=Effort(chains=4, warmup=100, draws=300, max_depth=7),
+    ),
+    PresetPlan("kriging", "known", _PLOTTED, replicates=REPLICATES, data_sets_a_job=15_000),
+    PresetPlan("kriging", "estimated", _PLOTTED, replicates=40, data_sets_a_job=1800),
+]
+# This preset is the paper's whole study.
+_FULL = [
+    PresetPlan("hmc", "known", cells(), REPLICATES, data_sets_a_job=15, effort=_PAPERS_EFFORT),
+    PresetPlan("hmc", "estimated", cells(), REPLICATES, data_sets_a_job=15, effort=_PAPERS_EFFORT),
+    PresetPlan("kriging", "known", cells(), REPLICATES, data_sets_a_job=15_000),
+    PresetPlan("kriging", "estimated", cells(), REPLICATES, data_sets_a_job=1500),
+]
+PRESETS = {"default": _DEFAULT, "full": _FULL}
 
 
 def batches(settings: SimulationSettings) -> dict[str, Batch]:
-    """Jobs by name. They take the replicates in order, so adding more keeps the full ones."""
+    """Return the study's jobs, by name.
+
+    The jobs take the replicates in order. So asking for more replicates changes no job that was
+    already full, and those are not run again.
+    """
     jobs = {}
     for usual in PRESETS[settings.preset]:
         plan = _adjusted(usual, settings)
-        data_sets = [(cell, number) for number in range(plan.replicates) for cell in plan.cells]
-        for index, start in enumerate(range(0, len(data_sets), plan.batch)):
-            chosen = tuple(data_sets[start : start + plan.batch])
+        data_sets = [(cell, number) for number, cell in product(range(plan.replicates), plan.cells)]
+        size = plan.data_sets_a_job
+        for index, start in enumerate(range(0, len(data_sets), size)):
+            chosen = tuple(data_sets[start : start + size])
             jobs[f"{plan.name}_{plan.regime}_{index:04d}"] = Batch(plan.regime, chosen, plan.effort)
     return jobs
 
 
 def _adjusted(plan: PresetPlan, settings: SimulationSettings) -> PresetPlan:
-    """The plan with the user's changes. HMC predicts only data sets that kriging does too."""
+    """Return the plan with the user's changes to its replicates, warm-up and draws.
+
+    HMC is compared with KALE on the same data sets, so it never gets more replicates than kriging.
+    """
     most = settings.replicates or REPLICATES
     if plan.effort is None:
         wanted = settings.replicates or max(plan.replicates, settings.hmc_replicates or 0)

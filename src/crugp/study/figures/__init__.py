@@ -1,1 +1,1 @@
-"""Drawing only, so that restyling a figure never reruns the study."""
+"""The study's figures. They are kept apart from it, so that restyling one reruns no simulation."""

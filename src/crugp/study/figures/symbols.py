@@ -1,9 +1,13 @@
-"""The paper's symbols, as Matplotlib sets them."""
+"""The paper's symbols, and the letters of panels, as Matplotlib sets them."""
 
-BETA, TAU2 = r"$\beta$", r"$\tau^2$"
-LOCATION_VARIANCE, NUGGET = r"$\sigma^2_u$", r"$\sigma^2_x$"
+from string import ascii_lowercase
+
+BETA = r"$\beta$"
+TAU2 = r"$\tau^2$"
+LOCATION_VARIANCE = r"$\sigma^2_u$"
+NUGGET = r"$\sigma^2_x$"
 
 
 def lettered(index: int, title: str) -> str:
-    """A panel's title after its letter."""
-    return rf"$\bf{{{chr(ord('a') + index)}}}$   {title}"
+    """Return a panel's title after its letter in bold, counting from a for `index` 0."""
+    return rf"$\bf{{{ascii_lowercase[index]}}}$   {title}"

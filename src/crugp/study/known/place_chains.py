@@ -12,13 +12,17 @@ from crugp.model.geometry import Array
 from crugp.study.design import Combination
 from crugp.study.known.target_draws import TargetDraws
 
-_SWEEPS_AN_INVERSE = 100  # Updates of the inverse gather rounding error.
+# Updates of the inverse covariance gather rounding error, so it is computed afresh this often.
+_SWEEPS_AN_INVERSE = 100
 # The study's 54 values, padded to whole vectors. Loops of a constant length vectorise best.
 _WIDTH = 56
 
 
 class PlaceChains:
-    """Chains that start from the prior. A draw is one sweep over the places."""
+    """Chains over the true places, which start from the prior. A draw is one sweep over them all.
+
+    `points` and `targets` have the shape (n, 2), and there can be at most 56 points.
+    """
 
     name = "places"
 
@@ -31,28 +35,51 @@ class PlaceChains:
         chains: int,
         rng: np.random.Generator,
     ) -> None:
-        self._cell, self._points, self._targets, self._rng = cell, points, targets, rng
+        self._cell = cell
+        self._points = points
+        self._targets = targets
+        self._rng = rng
         self._values = np.pad(values, (0, _WIDTH - len(values)))
         self._places = self._displaced(chains)
 
     def warm_up(self, draws: int) -> None:
+        """Move the chains away from their starts, in `draws` sweeps that are not kept."""
         self.sample(draws)
 
     def sample(self, draws: int) -> TargetDraws:
-        (beta, _, nugget), size = self._cell, len(self._points)
-        means, variances = np.empty((2, len(self._places), draws, len(self._targets)))
+        """Sweep each chain `draws` times, and return the targets' kriging after each sweep."""
+        shape = (len(self._places), draws, len(self._targets))
+        means = np.empty(shape)
+        variances = np.empty(shape)
         for chain, places in enumerate(self._places):
             for start in range(0, draws, _SWEEPS_AN_INVERSE):
-                rows = chain, slice(start, start + _SWEEPS_AN_INVERSE)
-                matrix = np.exp(-beta * cdist(places, places, "sqeuclidean"))
-                inverse = np.pad(np.linalg.inv(matrix + nugget * np.eye(size)), (0, _WIDTH - size))
-                proposals = self._displaced(len(means[rows]))
-                slack = self._rng.exponential(size=proposals.shape[:2])
-                problem = self._values, self._targets, float(beta), float(nugget)
-                _sweep(places, inverse, proposals, slack, *problem, means[rows], variances[rows])
+                end = min(start + _SWEEPS_AN_INVERSE, draws)
+                proposals = self._displaced(end - start)
+                # Metropolis accepts a fall in the log likelihood of up to −log U, for a uniform U.
+                allowed_falls = self._rng.exponential(size=proposals.shape[:2])
+                _sweep(
+                    places=places,
+                    first_inverse=self._inverse_covariance(places),
+                    proposals=proposals,
+                    allowed_falls=allowed_falls,
+                    values=self._values,
+                    targets=self._targets,
+                    beta=float(self._cell.beta),
+                    nugget=float(self._cell.nugget),
+                    means=means[chain, start:end],
+                    variances=variances[chain, start:end],
+                )
         return TargetDraws.from_normals(means, variances, self._rng)
 
+    def _inverse_covariance(self, places: Array) -> Array:
+        """Return the inverse covariance of values at `places`, padded with zeros to `_WIDTH`."""
+        size = len(places)
+        correlation = np.exp(-self._cell.beta * cdist(places, places, "sqeuclidean"))
+        inverse = np.linalg.inv(correlation + self._cell.nugget * np.eye(size))
+        return np.pad(inverse, (0, _WIDTH - size))
+
     def _displaced(self, count: int) -> Array:
+        """Return `count` draws of all the true places from their prior, as (count, point, 2)."""
         errors = self._rng.standard_normal((count, *self._points.shape))
         return self._points + self._cell.location_variance**0.5 * errors
 
@@ -62,7 +89,7 @@ def _sweep(
     places: Array,
     first_inverse: Array,
     proposals: Array,
-    slack: Array,
+    allowed_falls: Array,
     values: Array,
     targets: Array,
     beta: float,
@@ -70,18 +97,32 @@ def _sweep(
     means: Array,
     variances: Array,
 ) -> None:
-    """Move `places`, and krige the targets after each sweep."""
+    """Offer each of `places` its proposal, sweep by sweep, and move it in place if it accepts.
+
+    After each sweep the targets are kriged, into that sweep's row of `means` and `variances`.
+
+    Moving place i changes only the density of value i given the others. With Q the inverse
+    covariance, that density now has the variance 1 / Qᵢᵢ and the error (Qy)ᵢ / Qᵢᵢ. At the proposal,
+    it comes from kriging the other values. So a move costs O(n²), and needs no factorisation.
+    """
     size = len(places)
-    # The compiler vectorises only where it can see that arrays do not overlap.
-    inverse, x, y = np.empty((_WIDTH, _WIDTH)), np.zeros(_WIDTH), np.zeros(_WIDTH)
-    cross, weights, own = np.empty(_WIDTH), np.empty(_WIDTH), np.empty(_WIDTH)
+    # The compiler vectorises only where it can see that arrays do not overlap, so these are copies.
+    inverse = np.empty((_WIDTH, _WIDTH))
+    x = np.zeros(_WIDTH)
+    y = np.zeros(_WIDTH)
     for j, k in np.ndindex(_WIDTH, _WIDTH):
         inverse[j, k] = first_inverse[j, k]
     for j in range(size):
-        x[j], y[j] = places[j, 0], places[j, 1]
+        x[j] = places[j, 0]
+        y[j] = places[j, 1]
+    cross = np.empty(_WIDTH)
+    weights = np.empty(_WIDTH)
+    own_row = np.empty(_WIDTH)
 
     def krige(at: Array) -> None:
-        at_x, at_y = at[0], at[1]
+        """Krige at one place: fill `cross` with its covariances, and then `weights`."""
+        at_x = at[0]
+        at_y = at[1]
         for k in range(_WIDTH):
             cross[k] = _decay(beta * ((x[k] - at_x) ** 2 + (y[k] - at_y) ** 2))
         np.dot(inverse, cross, weights)
@@ -96,21 +137,25 @@ def _sweep(
         for i in range(size):
             krige(proposals[sweep, i])
             # Taking value i out of the inverse leaves the kriging weights of the others.
-            precision, share = inverse[i, i], weights[i] / inverse[i, i]
+            precision = inverse[i, i]
+            share = weights[i] / inverse[i, i]
             for k in range(_WIDTH):
-                own[k] = inverse[i, k]
-                weights[k] -= share * own[k]
+                own_row[k] = inverse[i, k]
+                weights[k] -= share * own_row[k]
             variance = 1 + nugget - dot(weights, cross)
-            misfit = (values[i] - dot(weights, values)) ** 2 / variance
-            loss = misfit - dot(own, values) ** 2 / precision + np.log(variance * precision)
-            if loss / 2 < slack[sweep, i]:
+            new_misfit = (values[i] - dot(weights, values)) ** 2 / variance
+            old_misfit = dot(own_row, values) ** 2 / precision
+            twice_the_fall = new_misfit - old_misfit + np.log(variance * precision)
+            if twice_the_fall / 2 < allowed_falls[sweep, i]:
                 x[i] = places[i, 0] = proposals[sweep, i, 0]
                 y[i] = places[i, 1] = proposals[sweep, i, 1]
+                # Two changes of rank one take the old place out of the inverse, and put the new in.
                 weights[i] = -1
                 for j in range(size):
-                    new, old = weights[j] / variance, own[j] / precision
+                    added = weights[j] / variance
+                    removed = own_row[j] / precision
                     for k in range(_WIDTH):
-                        inverse[j, k] += new * weights[k] - old * own[k]
+                        inverse[j, k] += added * weights[k] - removed * own_row[k]
         for target in range(len(targets)):
             krige(targets[target])
             means[sweep, target] = dot(weights, values)
@@ -119,10 +164,16 @@ def _sweep(
 
 @compiled
 def _decay(x: float) -> float:
-    """exp(−x) to within 1e-13, in a form that vectorises."""
-    t, root = (x if x < 40 else 40.0) / -64, 1.0
+    """Return exp(−x) to within 1e-13, for x ≥ 0, in a form that vectorises.
+
+    This takes Taylor's series of exp(−x / 64) to the ninth order, and squares it six times. Beyond
+    x = 40 the result is far below that error, so x is capped there.
+    """
+    capped = x if x < 40 else 40.0
+    t = capped / -64
+    power = 1.0
     for order in range(9, 0, -1):
-        root = 1 + t * (1 / order) * root
+        power = 1 + t * (1 / order) * power
     for _ in range(6):
-        root *= root
-    return root
+        power *= power
+    return power

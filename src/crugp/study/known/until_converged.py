@@ -8,12 +8,17 @@ from crugp.study.known.field_chains import FieldChains
 from crugp.study.known.place_chains import PlaceChains
 from crugp.study.known.target_draws import Checks, TargetDraws
 
+# Chains that fail their checks grow by this share of their length. Smaller steps waste fewer draws,
+# but repeat the checks more often, which makes it easier to pass by luck.
 _GROWTH = 0.3
+# Up to this β the field is smooth enough for a few eigenfunctions. At the study's larger values it
+# is rough enough to leave each place free to move.
+_SMOOTH_UP_TO = 0.1
 
 
 def sampler_for(cell: Combination) -> type[FieldChains | PlaceChains]:
-    """A smooth field needs few eigenfunctions, and a rough one leaves each place free to move."""
-    return FieldChains if cell.beta <= 0.1 else PlaceChains
+    """Return the sampler that mixes for a combination: of the field if smooth, else of places."""
+    return FieldChains if cell.beta <= _SMOOTH_UP_TO else PlaceChains
 
 
 def sample_targets(
@@ -24,10 +29,18 @@ def sample_targets(
     effort: Effort,
     rng: np.random.Generator,
 ) -> tuple[TargetDraws, Checks]:
-    chains = sampler_for(cell)(cell, points, values, targets, effort.chains, rng)
+    """Sample the field at `targets`, given `values` recorded at `points`, and check the draws.
+
+    The chains grow until their checks pass, or until they are `effort.stretch` times as long.
+    """
+    sampler = sampler_for(cell)
+    chains = sampler(cell, points, values, targets, effort.chains, rng)
     chains.warm_up(effort.warmup)
-    draws, most = chains.sample(effort.draws), effort.draws * effort.stretch
-    while not (checks := draws.check()).passed and draws.length < most:
-        more = min(round(_GROWTH * draws.length), most - draws.length)
+    draws = chains.sample(effort.draws)
+    checks = draws.check()
+    longest = effort.draws * effort.stretch
+    while not checks.passed and draws.length < longest:
+        more = min(round(_GROWTH * draws.length), longest - draws.length)
         draws = draws.followed_by(chains.sample(more))
+        checks = draws.check()
     return draws, checks
