@@ -40,8 +40,10 @@ def test_g_is_the_variance_of_the_score_and_h_its_expected_slope():
     sampled, scale = scores(points, 0.15, theta, values), np.sqrt(np.outer(*[g.diagonal()] * 2))
     assert (abs(sampled.mean(1)) < 4 * sampled.std(1) / draws**0.5).all()
     np.testing.assert_allclose(np.cov(sampled) / scale, g / scale, atol=0.04)
+    # The mean score sees only the values' second moments, which these eight rows share.
+    rows = np.linalg.cholesky(len(points) * values.T @ values / draws).T
     slopes = [
-        (scores(points, 0.15, theta - step, values) - scores(points, 0.15, theta + step, values))
+        (scores(points, 0.15, theta - step, rows) - scores(points, 0.15, theta + step, rows))
         for step in 1e-3 * np.eye(3)
     ]
     np.testing.assert_allclose(np.mean(slopes, axis=2) / 2e-3 / scale, h / scale, atol=0.02)
