@@ -102,8 +102,8 @@ def _sweep(
     After each sweep the targets are kriged, into that sweep's row of `means` and `variances`.
 
     Moving place i changes only the density of value i given the others. With Q the inverse
-    covariance, that density now has the variance 1 / Qᵢᵢ and the error (Qy)ᵢ / Qᵢᵢ. At the proposal,
-    it comes from kriging the other values. So a move costs O(n²), and needs no factorisation.
+    covariance, that density now has the variance 1 / Qᵢᵢ and the error (Qy)ᵢ / Qᵢᵢ. At the
+    proposal, it comes from kriging the other values. So a move costs O(n²), with no factorisation.
     """
     size = len(places)
     # The compiler vectorises only where it can see that arrays do not overlap, so these are copies.
