@@ -122,6 +122,34 @@ def test_packed_zarr_stores_joined_and_zipped(read, read_saved, field, version, 
             read(source)
 
 
+@pytest.mark.parametrize(
+    ("version", "encoding", "chunk_file", "reads_as"),
+    [
+        (3, {"_FillValue": -999}, "c/4/0/0", 2.5),
+        (3, {"_FillValue": -999, "chunks": (1, 3, 6), "shards": (1, 6, 12)}, "c/4/0/0", 2.5),
+        (2, {}, "4.0.0", 2.5),
+        (2, {"_FillValue": -999}, "4.0.0", np.nan),  # an honest gap
+    ],
+)
+@pytest.mark.filterwarnings("ignore:saving variable")
+def test_a_lost_chunk_that_reads_as_a_value_is_warned_of(
+    read, field, caplog, version, encoding, chunk_file, reads_as
+):
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 2.5, "chunks": (1, 6, 12)}
+    field = field.fillna(0).assign(zeros=xr.zeros_like(field["tas"], "int16"))
+    field.to_zarr("in/f.zarr", zarr_format=version, encoding={"tas": packing | encoding})
+    for source in ("in/f.zarr", shutil.make_archive("whole", "zip", "in")):
+        read(source, variable="tas", **SERIES)
+    assert "chunks" not in caplog.text  # Zarr wrote none for `zeros`, but that is not read
+
+    Path("in/f.zarr/tas", chunk_file).unlink()
+    for source in ("in/f.zarr", shutil.make_archive("cut", "zip", "in")):
+        caplog.clear()
+        assert_array_equal(read(source, variable="tas", **SERIES)["observed"][4], reads_as)
+        warning = "tas: no file holds 1 of its 36 chunks, so every value in those reads as 2.5"
+        assert (warning in caplog.text) == ("chunks" in caplog.text) == (reads_as == 2.5)
+
+
 def test_a_pickled_zarr_is_not_opened(read, field):
     field.assign(name=("n", np.array(["a"], object))).to_zarr("f.zarr", zarr_format=2)
     about = Path("f.zarr/name/.zarray")

@@ -13,10 +13,11 @@ from crugp.config.data import DataSettings
 from crugp.data.fetch import download, formats
 from crugp.data.fetch.unpack import File, unpacked
 from crugp.data.field import Source, find_name, listing
-from crugp.data.readers.grids.backends import open_geotiff, open_zarr
+from crugp.data.readers.grids.geotiff import open_geotiff
 from crugp.data.readers.grids.grib import open_grib
 from crugp.data.readers.grids.netcdf import NetCDFSource, open_netcdf
 from crugp.data.readers.grids.text_grid import TextGridSource
+from crugp.data.readers.grids.zarr_store import open_zarr
 from crugp.data.readers.stations.ghcn_monthly import GHCNMonthlySource
 from crugp.data.readers.stations.station_files import StationSource
 from crugp.data.readers.stations.station_records import is_netcdf_station
@@ -33,82 +34,129 @@ DataObject: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 
 _NETCDF_NAME = re.compile(r"(?i)\.(nc4?|cdf)(\.(gz|bz2|xz))?$")
 _TABLE_NAME = re.compile(r"(?i)\.[ct]sv(\.(gz|bz2|xz))?$")
+# The overviews and masks that GDAL keeps beside a GeoTIFF, which are TIFFs themselves.
+_OVERVIEW_NAME = re.compile(r"(?i)\.tiff?\.(ovr|msk)$")
+# Kinds of file that lie beside data as notes.
 _NOT_DATA = ("text", "empty", "binary", "html", "pdf", "image", "json")
-_OVERVIEW_NAME = re.compile(r"(?i)\.tiff?\.(ovr|msk)$")  # TIFFs that GDAL keeps beside one
 
-
-def files_of(source: str | None) -> list[Path]:
-    if not source:
-        raise InputError("No `source` is set. Give a path, a glob, a URL or a catalogue name.")
-    return [download.fetch(source)] if download.is_remote(source) else download.local_files(source)
+# How many variables a message lists: enough to show all of nearly any file's.
+_MOST_LISTED = 60
 
 
 class Reader(NamedTuple):
+    """How one kind of file is read.
+
+    `open` takes the files, the source's name in messages, and the settings. It is also given any
+    files of the kinds in `beside`.
+    """
+
     open: Callable[[Sequence[File], str, DataSettings], Source]
-    beside: Collection[str] = ()  # other kinds of file that it is given too
+    beside: Collection[str] = ()
 
 
 def _lazily(open_file: Callable[[File], dict[str, xr.Dataset]]) -> Reader:
-    """For a format that xarray opens. `open_file` names each dataset as messages should."""
+    """Make the reader of a format that xarray opens.
+
+    `open_file` returns a file's undecoded datasets, each under the name that messages give it.
+    """
 
     def open_all(files: Sequence[File], origin: str, _: DataSettings) -> Source:
-        opened = (open_file(file) for file in progress(files, "Opening"))
-        return NetCDFSource({name: each for own in opened for name, each in own.items()}, origin)
+        datasets: dict[str, xr.Dataset] = {}
+        for file in progress(files, "Opening"):
+            datasets |= open_file(file)
+        return NetCDFSource(datasets, origin)
 
     return Reader(open_all)
 
 
-_STATIONS = Reader(
-    lambda files, origin, keys: StationSource(files, origin, keys.grid), formats.KINDS
-)
-# By the keys of `formats.KINDS`. Where a source has several kinds, the first of these is read.
+# The keys are those of `formats.KINDS`. Where a source has several kinds, the first here is read.
 READERS = {
     "netcdf": _lazily(open_netcdf),
-    "station": _STATIONS,
+    "station": Reader(
+        lambda files, origin, settings: StationSource(files, origin, settings.grid),
+        beside=formats.KINDS,
+    ),
     "text grid": Reader(lambda files, origin, _: TextGridSource(files, origin)),
     "text": Reader(TableSource.open),
     "workbook": Reader(open_workbooks),
-    "ghcnm": Reader(lambda files, origin, _: GHCNMonthlySource(files, origin), ["ghcnm inventory"]),
+    "ghcnm": Reader(
+        lambda files, origin, _: GHCNMonthlySource(files, origin),
+        beside=["ghcnm inventory"],
+    ),
     "zarr": _lazily(open_zarr),
     "grib": _lazily(open_grib),
     "tiff": _lazily(open_geotiff),
 }
 
 
+def files_of(source: str | None) -> list[Path]:
+    """Return the files that a path, glob, URL or catalogue name stands for, fetched if need be."""
+    if not source:
+        raise InputError("No `source` is set. Give a path, a glob, a URL or a catalogue name.")
+    return [download.fetch(source)] if download.is_remote(source) else download.local_files(source)
+
+
 def open_source(origin: str | None, settings: DataSettings) -> Source:
-    """Files are known by their content. Notes beside the data in a folder are ignored."""
+    """Open a path, glob, URL or catalogue name with the reader that its files' content calls for.
+
+    Files of other kinds, such as notes beside the data in a folder, are ignored with a warning.
+    """
     files = unpacked(files_of(origin))
     origin = str(origin)
-    # Among thousands of stations, a damaged file is skipped and counted.
-    if any(map(is_netcdf_station, [file for file in files if file.kind == "netcdf"][:2])):
-        return _STATIONS.open(files, origin, settings)
+    # This comes before any check, as a damaged file among thousands of stations is only skipped.
+    if _are_netcdf_stations(files):
+        return READERS["station"].open(files, origin, settings)
+    _check_named_netcdf(files)
+    for kind, reader in READERS.items():
+        own = _files_of_kind(files, kind)
+        if not own:
+            continue
+        chosen = set(own) | {file for file in files if file.kind in reader.beside}
+        ignored = sorted(Path(file.origin).name for file in set(files) - chosen)
+        if ignored:
+            log.warning("%s: ignoring other kinds of file: %s.", origin, listing(ignored))
+        return reader.open([file for file in files if file in chosen], origin, settings)
+
+    # Nothing can be read, so blame the file that was likeliest meant.
+    named = [file for file in files if file.origin == origin]
+    like_data = [file for file in files if file.kind not in _NOT_DATA]
+    meant = (named or like_data or files)[0]
+    raise formats.unreadable(meant.origin, meant.kind, "data that crugp reads")
+
+
+def _are_netcdf_stations(files: Sequence[File]) -> bool:
+    """Say whether the NetCDF files are CRUTEM5's stations. Two are tried, as one may be damaged."""
+    netcdf = [file for file in files if file.kind == "netcdf"]
+    return any(map(is_netcdf_station, netcdf[:2]))
+
+
+def _check_named_netcdf(files: Sequence[File]) -> None:
+    """Stop at a file that is named as NetCDF but is not, as after a failed download."""
     for file in files:
         if _NETCDF_NAME.search(file.origin) and file.kind != "netcdf":
-            is_read = file.kind in READERS and file.kind != "text"
-            mend = "Rename it, and crugp will read it as that." * is_read
+            is_readable = file.kind in READERS and file.kind != "text"
+            mend = "Rename it, and crugp will read it as that." if is_readable else ""
             raise formats.unreadable(file.origin, file.kind, "NetCDF", mend)
-    for kind, reader in READERS.items():
-        own = _tables(files) if kind == "text" else [file for file in files if file.kind == kind]
-        if own := [file for file in own if not _OVERVIEW_NAME.search(file.origin)]:
-            chosen = {*own, *(file for file in files if file.kind in reader.beside)}
-            if ignored := sorted(Path(file.origin).name for file in set(files) - chosen):
-                log.warning("%s: ignoring other kinds of file: %s.", origin, listing(ignored))
-            return reader.open([file for file in files if file in chosen], origin, settings)
-    named = [file for file in files if file.origin == origin]
-    first = (named or [file for file in files if file.kind not in _NOT_DATA] or files)[0]
-    raise formats.unreadable(first.origin, first.kind, "data that crugp reads")
 
 
-def _tables(files: Sequence[File]) -> list[File]:
-    """Text beside data of another kind, as a shapefile's .prj, may be no table."""
+def _files_of_kind(files: Sequence[File], kind: str) -> list[File]:
+    """Return the files that the reader of `kind` should read as data."""
+    own = _text_tables(files) if kind == "text" else [file for file in files if file.kind == kind]
+    return [file for file in own if not _OVERVIEW_NAME.search(file.origin)]
+
+
+def _text_tables(files: Sequence[File]) -> list[File]:
+    """Return the text files that are tables, unlike a README or a shapefile's .prj."""
     texts = [file for file in files if file.kind == "text"]
-    if named := [file for file in texts if _TABLE_NAME.search(file.origin)]:
-        return named
-    is_alone = all(file.kind in _NOT_DATA for file in files)
-    return texts if is_alone or any(map(has_header, texts)) else []
+    named_as_tables = [file for file in texts if _TABLE_NAME.search(file.origin)]
+    if named_as_tables:
+        return named_as_tables
+    has_no_other_data = all(file.kind in _NOT_DATA for file in files)
+    return texts if has_no_other_data or any(map(has_header, texts)) else []
 
 
 def source_of(data: DataObject, settings: DataSettings) -> Source:
+    """Return an xarray or pandas object as a source, to be read by the same rules as a file."""
     origin = "the data"
     if isinstance(data, pd.DataFrame):
         return TableSource.of(data, origin, settings)
@@ -126,14 +174,17 @@ def source_of(data: DataObject, settings: DataSettings) -> Source:
 def choose_variable(
     source: Source, wanted: str | None, key: str, taken: Collection[str | None] = ()
 ) -> str:
-    """The variable named, or else the only candidate that is not `taken` for another job."""
+    """Return the variable `wanted`, or else the only candidate that is not `taken` for another job.
+
+    `key` is the setting that a message tells the user to set.
+    """
     names = source.variables()
     if wanted:
         if found := find_variable(source, wanted):
             return found
         raise InputError(
             f"{source.origin} has no numeric variable {wanted} to map. Set {key} to one of: "
-            f"{listing(names, most=60) or '(it has none)'}."
+            f"{listing(names, most=_MOST_LISTED) or '(it has none)'}."
         )
     candidates = [name for name in source.candidates() if name not in taken]
     if not candidates:
@@ -143,7 +194,7 @@ def choose_variable(
     if len(candidates) > 1:
         raise InputError(
             f"{source.origin} has several variables. Set {key} to one of: "
-            f"{listing(candidates, most=60)}."
+            f"{listing(candidates, most=_MOST_LISTED)}."
         )
     if len(names) > 1:
         log.info("%s: reading %s, the only likely variable.", source.origin, candidates[0])
@@ -151,7 +202,9 @@ def choose_variable(
 
 
 def find_variable(source: Source, wanted: str) -> str | None:
-    """A column headed "Temp (K)" also answers to "temp"."""
+    """Return the source's own name for `wanted`, or None. "Temp (K)" also answers to "temp"."""
     names = source.variables()
-    bare = {split_units(name)[0]: name for name in names}
-    return find_name(wanted, names) or bare.get(find_name(wanted, bare) or "")
+    if found := find_name(wanted, names):
+        return found
+    by_bare_name = {split_units(name)[0]: name for name in names}
+    return by_bare_name.get(find_name(wanted, by_bare_name) or "")

@@ -12,7 +12,10 @@ from crugp.errors import InputError
 
 
 def joined(parts: Iterator[Field]) -> Field:
-    """Takes the parts one by one, as a thousand copies of a large grid would not fit in memory."""
+    """Return one field with the steps of all the parts, which must be alike in all else.
+
+    The parts are taken one by one, as a thousand copies of a large grid would not fit in memory.
+    """
     first = next(parts)
     kept = [first]
     for part in parts:
@@ -21,21 +24,24 @@ def joined(parts: Iterator[Field]) -> Field:
     if len(kept) == 1:
         return first
     all_steps = [_steps_of(part) for part in kept]
-    return replace(first, steps=Steps.joined(all_steps), read=_Chain(kept))
+    return replace(first, steps=Steps.joined(all_steps), read=_JoinedReader(kept))
 
 
-class _Chain:
+class _JoinedReader:
     """Reads each step from its own file, and closes a file on leaving it to free its cache."""
 
     def __init__(self, parts: list[Field]) -> None:
-        self.parts, self.current = parts, parts[0]
-        self.starts = np.cumsum([0, *(len(_steps_of(part)) for part in parts[:-1])])
+        self.parts = parts
+        self.current = parts[0]
+        lengths = [len(_steps_of(part)) for part in parts]
+        self.starts = np.cumsum([0, *lengths[:-1]])
 
     def __call__(self, steps: Indices, window: Window) -> Floats:
         owners = np.searchsorted(self.starts, steps, side="right") - 1
         values = np.empty((len(steps), *(span.stop - span.start for span in window)))
         for owner in np.unique(owners):
-            previous, part = self.current, self.parts[owner]
+            previous = self.current
+            part = self.parts[owner]
             self.current = part
             if previous is not part and previous.close:
                 previous.close()
@@ -45,16 +51,19 @@ class _Chain:
 
 
 def _steps_of(part: Field) -> Steps:
+    """Return a part's steps, or stop if it has none."""
     if part.steps is None:
         raise InputError(f"{part.origin} has no dates to join the files by. Give one file.")
     return part.steps
 
 
 def _check_alike(part: Field, first: Field) -> None:
+    """Stop if a part differs from the first in its places, units or calendar."""
     calendars = {_steps_of(field).calendar for field in (part, first)}
     differences = {
         "grid": not _same_layout(part.places, first.places),
         "units": part.units != first.units,
+        # These two agree since October 1582.
         "calendar": len(calendars) > 1 and calendars != {"standard", GREGORIAN},
     }
     for what, differs in differences.items():
@@ -66,8 +75,10 @@ def _check_alike(part: Field, first: Field) -> None:
 
 
 def _same_layout(one: Grid | Points, other: Grid | Points) -> bool:
+    """Say whether two files have the same places, stored in the same order."""
     if isinstance(one, Grid) and isinstance(other, Grid):
-        pairs = (one.lon, other.lon), (one.lat, other.lat)
-        if not all(np.array_equal(a.index, b.index) for a, b in pairs):
+        same_columns = np.array_equal(one.lon.index, other.lon.index)
+        same_rows = np.array_equal(one.lat.index, other.lat.index)
+        if not (same_columns and same_rows):
             return False
     return same_places(one, other)

@@ -9,11 +9,7 @@ import xarray as xr
 
 from crugp.data.fetch.formats import check_whole_netcdf
 from crugp.data.fetch.unpack import File
-from crugp.data.field import (
-    Field,
-    Selection,
-    listing,
-)
+from crugp.data.field import Field, Selection, listing
 from crugp.data.readers.grids import coordinates
 from crugp.data.readers.grids.attributes import attribute, bounds_name
 from crugp.data.readers.grids.join import joined
@@ -22,48 +18,58 @@ from crugp.data.readers.grids.variables import long_name_of, variable_field
 from crugp.errors import InputError
 from crugp.progress import progress
 
+# The global attributes that say whom to credit.
 _CREDIT_KEYS = ("credit", "source_credit", "institution", "acknowledgement", "license", "licence")
+# The attributes in which a variable names others that only serve it.
+_SERVING_KEYS = ("coordinates", "ancillary_variables", "cell_measures", "formula_terms")
 
 
 class NetCDFSource:
-    """One dataset, or several that follow each other in time."""
+    """Datasets as a source: one, or several that follow each other in time.
+
+    `datasets` has each under the name that messages give it. They may be decoded or not.
+    """
 
     def __init__(self, datasets: dict[str, xr.Dataset], origin: str) -> None:
-        datasets = {name: _without_raggedness(dataset, name) for name, dataset in datasets.items()}
-        self.datasets, self.origin = datasets, origin
-        attrs = next(iter(datasets.values())).attrs
-        self.credit = "; ".join(str(attrs[key]) for key in _CREDIT_KEYS if attrs.get(key))
-        self._homes: dict[str, xr.Dataset] = {}
-        for dataset in {tuple(each.variables): each for each in datasets.values()}.values():
-            self._homes |= dict.fromkeys(_mappable(dataset), dataset)
-        if not self._homes:
-            names = listing(next(iter(datasets.values())).variables) or "none"
+        self.origin = origin
+        self.datasets = {name: _without_raggedness(each, name) for name, each in datasets.items()}
+        first = next(iter(self.datasets.values()))
+        credits = [str(first.attrs[key]) for key in _CREDIT_KEYS if first.attrs.get(key)]
+        self.credit = "; ".join(credits)
+
+        # Thousands of files may have the same variables, so one of each kind is searched.
+        one_of_each = {tuple(dataset.variables): dataset for dataset in self.datasets.values()}
+        self._dataset_with: dict[str, xr.Dataset] = {}
+        for dataset in one_of_each.values():
+            self._dataset_with |= dict.fromkeys(_mappable(dataset), dataset)
+        if not self._dataset_with:
+            names = listing(first.variables) or "none"
             raise InputError(
                 f"{origin}: no variable lies on longitudes and latitudes (it has: {names}). Name "
                 "the coordinates lon and lat, or give them CF units."
             )
 
     def variables(self) -> dict[str, str]:
-        return {name: _summary(dataset[name]) for name, dataset in self._homes.items()}
+        """Return each variable that could be mapped, with a line about it."""
+        return {name: _summary(dataset[name]) for name, dataset in self._dataset_with.items()}
 
     def candidates(self) -> list[str]:
-        """Leave out what only serves another variable, and static fields beside dated ones."""
-        serving = {
-            word
-            for dataset in self._homes.values()
-            for variable in dataset.variables.values()
-            for key in ("coordinates", "ancillary_variables", "cell_measures", "formula_terms")
-            for word in attribute(variable, key).split()
-        }
+        """Return the variables, less those that serve another, and static ones beside dated."""
+        serving = set()
+        for dataset in self._dataset_with.values():
+            for variable in dataset.variables.values():
+                for key in _SERVING_KEYS:
+                    serving.update(attribute(variable, key).split())
         names = [
             name
-            for name, dataset in self._homes.items()
+            for name, dataset in self._dataset_with.items()
             if name not in serving and name not in dataset.coords
         ]
-        dated = [name for name in names if has_time_axis(self._homes[name], name)]
-        return dated or names or list(self._homes)
+        dated = [name for name in names if has_time_axis(self._dataset_with[name], name)]
+        return dated or names or list(self._dataset_with)
 
     def field(self, name: str, select: Selection) -> Field:
+        """Return a variable as a field, joined along time from every dataset that has it."""
         parts = (
             replace(variable_field(dataset, name, select, origin), close=dataset.close)
             for origin, dataset in progress(self.datasets.items(), "Reading axes")
@@ -73,6 +79,7 @@ class NetCDFSource:
 
 
 def open_netcdf(file: File) -> dict[str, xr.Dataset]:
+    """Return the undecoded dataset of a file, under the file's name. No values are read yet."""
     check_whole_netcdf(file.path, file.origin)
     try:
         with warnings.catch_warnings(action="ignore"):  # of oddities in variables we may not read
@@ -100,37 +107,45 @@ def open_netcdf(file: File) -> dict[str, xr.Dataset]:
 
 
 def _without_raggedness(dataset: xr.Dataset, origin: str) -> xr.Dataset:
-    """Give each sample of a CF ragged array the position and name of its station."""
+    """Give each sample of a CF ragged array the position and name of its station.
+
+    In a contiguous array, a variable counts the samples of each station. In an indexed one, a
+    variable gives the station of each sample (CF conventions, sections 9.3.3 and 9.3.4).
+    """
     for name in list(dataset.variables):
         link = dataset.variables[name]
-        samples, stations = (attribute(link, f"{key}_dimension") for key in ("sample", "instance"))
-        if link.ndim != 1 or not {samples, stations} & set(dataset.dims):
+        sample_dim = attribute(link, "sample_dimension")
+        station_dim = attribute(link, "instance_dimension")
+        if link.ndim != 1 or not {sample_dim, station_dim} & set(dataset.dims):
             continue
         numbers = np.nan_to_num(link.values, nan=-1).astype(int)
-        if samples:
-            stations, numbers = str(link.dims[0]), np.arange(len(numbers)).repeat(numbers.clip(0))
+        if sample_dim:
+            station_dim = str(link.dims[0])
+            station = np.arange(len(numbers)).repeat(numbers.clip(0))
         else:
-            samples = str(link.dims[0])
-        is_known = (numbers >= 0) & (numbers < dataset.sizes[stations])
-        if len(numbers) != dataset.sizes[samples] or not is_known.all():
+            sample_dim = str(link.dims[0])
+            station = numbers
+        is_known = (station >= 0) & (station < dataset.sizes[station_dim])
+        if len(station) != dataset.sizes[sample_dim] or not is_known.all():
             raise InputError(f"{origin}: {name} does not give every sample a station. Mend it.")
-        dataset = dataset.drop_vars([name]).isel({stations: xr.Variable(samples, numbers)})
+        dataset = dataset.drop_vars([name]).isel({station_dim: xr.Variable(sample_dim, station)})
     return dataset
 
 
 def _mappable(dataset: xr.Dataset) -> list[str]:
+    """Return the numeric variables that lie on places, other than coordinates, bounds and ids."""
     bounds = {bounds_name(dataset, name) for name in dataset.variables}
-    frames = {
-        str(name): frame
-        for name, variable in dataset.variables.items()
-        if variable.dtype.kind in "iuf"
-        and name not in bounds
-        and (frame := coordinates.find_frame(dataset, name))
-    }
-    placing = {name for frame in frames.values() for name in (frame.x, frame.y)}
+    placed = []
+    placing = set()
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind not in "iuf" or name in bounds:
+            continue
+        if frame := coordinates.find_frame(dataset, name):
+            placed.append(str(name))
+            placing |= {frame.x, frame.y}
     return [
         name
-        for name in frames
+        for name in placed
         if name not in placing
         and name not in dataset.dims
         and not coordinates.is_coordinate(name, dataset.variables[name])
@@ -140,6 +155,11 @@ def _mappable(dataset: xr.Dataset) -> list[str]:
 
 
 def _summary(variable: xr.DataArray) -> str:
+    """Return a line such as "(time: 12, lat: 36, lon: 72) air temperature [K]"."""
     shape = ", ".join(f"{dim}: {size}" for dim, size in variable.sizes.items())
-    units = attribute(variable, "units")
-    return " ".join(filter(None, [f"({shape})", long_name_of(variable), units and f"[{units}]"]))
+    parts = [f"({shape})"]
+    if long_name := long_name_of(variable):
+        parts.append(long_name)
+    if units := attribute(variable, "units"):
+        parts.append(f"[{units}]")
+    return " ".join(parts)

@@ -2,6 +2,8 @@
 
 netCDF4 cannot do it for us, because a variable may come from xarray, which has then unpacked
 it and masked its fills but not its valid range.
+
+"Codes" are the numbers as the file stores them: value = code × scale_factor + add_offset.
 """
 
 import numpy as np
@@ -9,111 +11,153 @@ import xarray as xr
 from netCDF4 import default_fillvals
 
 from crugp.data.readers.fills import Warnings
-from crugp.data.readers.grids.attributes import numbers_in
+from crugp.data.readers.grids.attributes import first_number, numbers_in
 from crugp.data.space.places import Floats
 
+# The key in a variable's `encoding` of a warning that is given only if that variable is read.
+CAUTION = "crugp_caution"
+
+# A coordinate or a covariance beyond this is a fill, as CMIP's 1e20 and NetCDF's 9.97e36 are.
+LEAST_FLOAT_FILL = 1e19
+
+# Codes that often mark gaps in packed integers, with no attribute to say so.
 _USUAL_CODES = (-32768, 32767, -9999, 9999)
+
+# Packing often uses its type's whole range, so such a code is a fill only if nothing is near it.
+# It must be further off than the other codes' spread plus the margin, or than the sure gap, which
+# is about an eighth of the range of 16 bits.
+_GAP_MARGIN = 1000
+_SURE_GAP = 8000
 
 
 class Unpacker:
-    """Turns a variable's numbers into float64 with NaN. "Codes" are the numbers in the file."""
+    """Turns a variable's numbers into float64 values, with NaN where they are missing.
+
+    `label` starts each warning. Without `use_range`, the valid range is ignored, as it is for
+    coordinates, whose range is often written for another convention of longitude.
+    """
 
     def __init__(self, label: str, variable: xr.Variable, use_range: bool = True) -> None:
         self.warn = Warnings(label)
         attrs = {**variable.encoding, **variable.attrs}
-        self.stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-        if self.stored.kind not in "iuf":
-            self.stored = variable.dtype
-        self.is_unsigned = self.stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-        self.scale = (numbers_in(attrs.get("scale_factor")) or [1.0])[0]
-        self.offset = (numbers_in(attrs.get("add_offset")) or [0.0])[0]
-        self.is_packed = (self.scale, self.offset) != (1, 0)
-        self.is_unpacked = self.is_packed and not {"scale_factor", "add_offset"} & {*variable.attrs}
+        self.stored_type = np.dtype(variable.encoding.get("dtype", variable.dtype))
+        if self.stored_type.kind not in "iuf":
+            self.stored_type = variable.dtype
+        self.stores_floats = self.stored_type.kind == "f"
+        says_unsigned = str(attrs.get("_Unsigned")).lower() == "true"
+        self.is_unsigned = self.stored_type.kind == "i" and says_unsigned
 
-        self.fills = self._codes(numbers_in(attrs.get("_FillValue"), attrs.get("missing_value")))
-        self.declares_fill = bool(self.fills)
-        is_from_file = "dtype" in variable.encoding and self.stored.kind != "f"
+        self.scale = first_number(attrs.get("scale_factor"), default=1.0)
+        self.offset = first_number(attrs.get("add_offset"), default=0.0)
+        self.is_packed = self.scale != 1 or self.offset != 0
+        # When xarray unpacks a variable, it moves these from the attributes to the encoding.
+        has_packing_attrs = "scale_factor" in variable.attrs or "add_offset" in variable.attrs
+        self.comes_unpacked = self.is_packed and not has_packing_attrs
+
+        self.fills = self._as_codes(numbers_in(attrs.get("_FillValue"), attrs.get("missing_value")))
         self.default_fill = None
-        if is_from_file and attrs.get("_FillValue") is None and not self.is_unsigned:
-            self.default_fill = default_fillvals[self.stored.str[1:]]
+        is_integer_from_file = "dtype" in variable.encoding and not self.stores_floats
+        if is_integer_from_file and attrs.get("_FillValue") is None and not self.is_unsigned:
+            self.default_fill = default_fillvals[self.stored_type.str[1:]]
 
-        given = [attrs.get(key) if use_range else None for key in ("valid_min", "valid_max")]
+        low = high = None
         if use_range and len(numbers_in(attrs.get("valid_range"))) == 2:
-            given = [attrs["valid_range"]] * 2
-        self.limits = (numbers_in(given[0]) or [-np.inf])[0], (numbers_in(given[1]) or [np.inf])[-1]
-        self.has_float_limits = any(np.asarray(limit).dtype.kind == "f" for limit in given)
+            low = high = attrs["valid_range"]
+        elif use_range:
+            low = attrs.get("valid_min")
+            high = attrs.get("valid_max")
+        self.valid_min = first_number(low, default=-np.inf)
+        self.valid_max = (numbers_in(high) or [np.inf])[-1]
+        self.has_float_range = any(np.asarray(end).dtype.kind == "f" for end in (low, high))
 
     def __call__(self, numbers: np.ndarray) -> Floats:
+        """Return a new array of values for any part of the variable, as xarray gives that part."""
         with np.errstate(invalid="ignore"):
             values = np.array(numbers, np.float64, order="C")
-        if self.is_unpacked:
+        if self.comes_unpacked:
             codes = (values - self.offset) / self.scale
-            codes = codes if self.stored.kind == "f" else np.rint(codes)
+            if not self.stores_floats:
+                codes = np.rint(codes)
         else:
-            codes = values
+            codes = values  # the same array, so that masking one masks the other
             if self.is_unsigned:
-                codes[codes < 0] += 256**self.stored.itemsize
+                codes[codes < 0] += 256**self.stored_type.itemsize
         for fill in self.fills:
             codes[codes == fill] = np.nan
-        self._mask_unmarked(codes)
-        self._mask_invalid(codes)
-        if self.is_unpacked:
+        self._mask_undeclared(codes)
+        self._mask_outside_range(codes)
+        if self.comes_unpacked:
             values[np.isnan(codes)] = np.nan
         elif self.is_packed:
             values *= self.scale
             values += self.offset
         return values
 
-    def _codes(self, numbers: list[float]) -> list[float]:
-        """Attributes as the data would hold them: a double -999.9 must match a single one."""
-        if self.stored.kind == "f":
+    def _as_codes(self, numbers: list[float]) -> list[float]:
+        """Return attributes as the data would hold them: a double -999.9 must match a single."""
+        if self.stores_floats:
             with np.errstate(over="ignore"):
-                return [float(self.stored.type(n)) for n in numbers if not np.isnan(n)]
-        turn = 256**self.stored.itemsize * self.is_unsigned
-        return [number + turn * (number < 0) for number in numbers]
+                return [float(self.stored_type.type(n)) for n in numbers if not np.isnan(n)]
+        if self.is_unsigned:
+            return [n + 256**self.stored_type.itemsize if n < 0 else n for n in numbers]
+        return numbers
 
-    def _mask_unmarked(self, codes: Floats) -> None:
-        """NetCDF's own fill for values never written, and codes that unpacking would disguise."""
-        if self.default_fill is not None and (unwritten := codes == self.default_fill).any():
-            codes[unwritten] = np.nan
-            self.warn(f"{self.default_fill} is NetCDF's default fill, and is taken as missing")
-        if not self.is_packed or self.declares_fill or self.stored.kind == "f":
+    def _mask_undeclared(self, codes: Floats) -> None:
+        """Mask NetCDF's fill for values never written, and fills that unpacking would disguise."""
+        if self.default_fill is not None:
+            is_unwritten = codes == self.default_fill
+            if is_unwritten.any():
+                codes[is_unwritten] = np.nan
+                self.warn(f"{self.default_fill} is NetCDF's default fill, and is taken as missing")
+        if not self.is_packed or self.fills or self.stores_floats:
             return
         for fill in _USUAL_CODES:
-            if (at_fill := codes == fill).sum() > 1:
-                # Packing often uses the whole range, so nothing may be near it.
-                rest = codes[~at_fill & ~np.isnan(codes)]
-                if not len(rest) or np.abs(rest - fill).min() > min(8000, np.ptp(rest) + 1000):
-                    codes[at_fill] = np.nan
-                    self.warn.of_fill(fill)
+            is_fill = codes == fill
+            if is_fill.sum() <= 1:  # one may be the extreme that the packing was scaled to
+                continue
+            rest = codes[~is_fill & ~np.isnan(codes)]
+            if len(rest) and np.abs(rest - fill).min() <= min(
+                _SURE_GAP, np.ptp(rest) + _GAP_MARGIN
+            ):
+                continue
+            codes[is_fill] = np.nan
+            self.warn.of_fill(fill)
 
-    def _mask_invalid(self, codes: Floats) -> None:
-        if np.isinf(self.limits).all():
+    def _mask_outside_range(self, codes: Floats) -> None:
+        """Mask the codes outside the valid range, unless that range is plainly wrong."""
+        valid_range = [self.valid_min, self.valid_max]
+        if np.isinf(valid_range).all():
             return
-        low, high = self._codes(list(self.limits))
-        if self.stored.kind == "f" and self.is_unpacked:  # unpacking has rounded them
-            low, high = low - 1e-6 * abs(low), high + 1e-6 * abs(high)
-        if self._limits_are_unpacked(codes):
-            low, high = sorted((np.array(self.limits) - self.offset) / self.scale)
-            low, high = low - 0.5, high + 0.5
-        outside = (codes < low) | (codes > high)
-        if low >= high or not outside.any():
+        low, high = self._as_codes(valid_range)
+        if self.stores_floats and self.comes_unpacked:  # unpacking has rounded the codes
+            low -= 1e-6 * abs(low)
+            high += 1e-6 * abs(high)
+        if self._range_is_in_real_units(codes):
+            low, high = sorted((np.array(valid_range) - self.offset) / self.scale)
+            # Packing rounds a value at the limit to the nearest code, which may be outside.
+            low -= 0.5
+            high += 0.5
+        is_outside = (codes < low) | (codes > high)
+        if low >= high or not is_outside.any():
             return
-        span = "its valid range of {:g} to {:g}".format(*self.limits)
-        if outside.sum() == np.isfinite(codes).sum() and np.ptp(codes[outside]) > 0:
+        span = f"its valid range of {self.valid_min:g} to {self.valid_max:g}"
+        if is_outside.sum() == np.isfinite(codes).sum() and np.ptp(codes[is_outside]) > 0:
             self.warn(f"every value is outside {span}, so the range is ignored")
         else:
-            codes[outside] = np.nan
+            codes[is_outside] = np.nan
             self.warn(f"values outside {span} are taken as missing")
 
-    def _limits_are_unpacked(self, codes: Floats) -> bool:
-        """CF gives the range in codes. NCEP's files give it in real units, as floats."""
-        if not (self.is_packed and self.has_float_limits) or self.stored.kind == "f":
+    def _range_is_in_real_units(self, codes: Floats) -> bool:
+        """Say whether the valid range is in real units, as NCEP writes it, not in codes as CF asks.
+
+        It is if it is of floats that no code could equal, or if as codes it would mask over 90%.
+        """
+        if not (self.is_packed and self.has_float_range) or self.stores_floats:
             return False
-        finite = np.array([limit for limit in self.limits if np.isfinite(limit)])
-        reach = 256.0**self.stored.itemsize
-        if (finite % 1).any() or (np.abs(finite) >= reach).any():
+        ends = np.array([end for end in (self.valid_min, self.valid_max) if np.isfinite(end)])
+        code_count = 256.0**self.stored_type.itemsize
+        if (ends % 1).any() or (np.abs(ends) >= code_count).any():
             return True
-        is_code_inside = (codes >= self.limits[0]) & (codes <= self.limits[1])
-        could_be_packed = (np.abs((finite - self.offset) / self.scale) < reach).all()
-        return bool(could_be_packed and is_code_inside.sum() < np.isfinite(codes).sum() / 10)
+        could_be_packed = (np.abs((ends - self.offset) / self.scale) < code_count).all()
+        is_inside = (codes >= self.valid_min) & (codes <= self.valid_max)
+        return bool(could_be_packed and is_inside.sum() < np.isfinite(codes).sum() / 10)

@@ -21,20 +21,37 @@ from crugp.text import read_text
 
 log = logging.getLogger(__name__)
 
+# Every month that a record may have, from 1500 to 2299, numbered as 12 × year + month − 1.
 _MONTHS = np.arange(12 * 1500, 12 * 2300)
+
+# CRUTEM's codes for a missing temperature are -99 and -99.9, and for a missing longitude -199.9.
+_SMALLEST_CODE = 99
+_NO_LONGITUDE = -199.9
+
+# Four decimals keep all that a file can mean, and undo single precision. That would otherwise
+# decide the values that lie just on the limit for outliers.
+_DECIMALS = 4
+
+# The attributes that make a variable need netCDF4's own decoding.
 _CODINGS = {"scale_factor", "add_offset", "missing_value", "valid_range", "valid_min", "valid_max"}
 _SD_NAME = re.compile(r"(?i)tas_\w*?(sd|std|stdev|stddev|standard_deviation)s?")
 _FIRST_YEAR_NAME = re.compile(r"(?i)first[_ ](good|reliable)[_ ]year")
+
+# Thousands of files share their units of time.
 _days_since = cache(days_since)
 
 
 class UnusableError(Exception):
-    """Why a station is skipped."""
+    """A station must be skipped. The message says why, to follow a count: "without data"."""
 
 
 @dataclass(frozen=True)
 class StationRecord:
-    """Temperatures in °C, with NaN for whatever is missing."""
+    """One station as its file gives it, in °C and degrees east, with NaN for whatever is missing.
+
+    `values` has a temperature for each of `months`, which are numbered as 12 × year + month − 1.
+    `normals` and `sds` have one for each calendar month.
+    """
 
     lon: float
     lat: float
@@ -46,6 +63,7 @@ class StationRecord:
 
 
 def read_record(file: File) -> StationRecord:
+    """Read a station file of either form, or raise an `UnusableError`."""
     if file.kind == "station":
         return _text_record(file)
     if file.kind != "netcdf":
@@ -61,6 +79,7 @@ def read_record(file: File) -> StationRecord:
 
 
 def is_netcdf_station(file: File) -> bool:
+    """Say whether a NetCDF file can be opened, and is one station in CRUTEM5's layout."""
     try:
         with netCDF4.Dataset(file.path) as dataset:
             return _is_one_station(dataset)
@@ -69,6 +88,7 @@ def is_netcdf_station(file: File) -> bool:
 
 
 def _is_one_station(dataset: netCDF4.Dataset) -> bool:
+    """Say whether a dataset has `tas` at one station. A one-cell grid with normals counts."""
     variables = dataset.variables
     if not {"tas", "latitude", "longitude"} <= variables.keys():
         return False
@@ -79,46 +99,60 @@ def _is_one_station(dataset: netCDF4.Dataset) -> bool:
 
 
 def _netcdf_record(dataset: netCDF4.Dataset) -> StationRecord:
+    """Read a station of version 5. A ValueError says what is wrong with a damaged one."""
     if not _is_one_station(dataset):
         raise UnusableError("of another format")
-    tas, time, east = dataset["tas"], dataset["time"], dataset["longitude"]
+    tas = dataset["tas"]
+    time = dataset["time"]
+    longitude = dataset["longitude"]
     if tas.size != time.size or tas.size > limits.OBSERVATIONS:
         raise ValueError("tas is not one value a month")
-    calendar = calendar_named(getattr(time, "calendar", ""))
-    days = _days_since(time.units, calendar)(_filled(time))
-    position = np.searchsorted(_month_starts(calendar), days + 1e-6, side="right") - 1
-    if ((position < 0) | (position == len(_MONTHS) - 1)).any():
-        raise ValueError("some dates are missing or absurd")
-    order = np.argsort(position)
-    if not np.diff(position[order]).all():
+    months = _months_of(time)
+    order = np.argsort(months)
+    if not np.diff(months[order]).all():
         raise UnusableError("with a month given twice")
 
-    units, normals, sds = getattr(tas, "units", ""), np.full(12, np.nan), None
+    units = getattr(tas, "units", "")
+    normals = np.full(12, np.nan)
+    sds = None
     for name, variable in dataset.variables.items():
         if name == "tas_climatology_normal":
             normals = _celsius(variable, units).reshape(12)
         elif _SD_NAME.fullmatch(name) and variable.size == 12:
             sds = _celsius(variable, units, is_difference=True)
-    given = [dataset.getncattr(key) for key in dataset.ncattrs() if _FIRST_YEAR_NAME.fullmatch(key)]
-    is_westward = re.search(r"(?i)[_s]w(est)?$", getattr(east, "units", ""))
+    year_keys = filter(_FIRST_YEAR_NAME.fullmatch, dataset.ncattrs())
+    first_years = numbers_in(*map(dataset.getncattr, year_keys))
+    lon = round(_numbers_of(longitude).item(), _DECIMALS)
+    is_westward = re.search(r"(?i)[_s]w(est)?$", getattr(longitude, "units", ""))
     return StationRecord(
-        lon=round(_filled(east).item(), 4) * (-1 if is_westward else 1),
-        lat=round(_filled(dataset["latitude"]).item(), 4),
-        months=_MONTHS[position[order]],
+        lon=-lon if is_westward else lon,
+        lat=round(_numbers_of(dataset["latitude"]).item(), _DECIMALS),
+        months=months[order],
         values=_celsius(tas, units)[order],
         normals=normals,
         sds=sds,
-        first_good_year=numbers_in(*given, np.nan)[0],
+        first_good_year=first_years[0] if first_years else np.nan,
     )
+
+
+def _months_of(time: netCDF4.Variable) -> Indices:
+    """Return the number of the month that each stamp falls in."""
+    calendar = calendar_named(getattr(time, "calendar", ""))
+    days = _days_since(time.units, calendar)(_numbers_of(time))
+    position = np.searchsorted(_month_starts(calendar), days + 1e-6, side="right") - 1
+    if ((position < 0) | (position == len(_MONTHS) - 1)).any():
+        raise ValueError("some dates are missing or absurd")
+    return _MONTHS[position]
 
 
 @cache
 def _month_starts(calendar: str) -> Floats:
-    """Made once, as cftime would take longer for each file than reading it does."""
+    """Return the day on which each of `_MONTHS` starts. That takes longer than reading a file."""
     return month_starts(_MONTHS, calendar)
 
 
-def _filled(variable: netCDF4.Variable) -> Floats:
+def _numbers_of(variable: netCDF4.Variable) -> Floats:
+    """Return a variable's values as a flat array, with NaN where they are missing."""
     attributes = variable.ncattrs()
     if _CODINGS.intersection(attributes):
         return np.ma.filled(np.ma.asarray(variable[...], float), np.nan).ravel()
@@ -130,46 +164,64 @@ def _filled(variable: netCDF4.Variable) -> Floats:
 
 
 def _celsius(variable: netCDF4.Variable, units: str, is_difference: bool = False) -> Floats:
+    """Return a variable's temperatures in °C. `units` apply if it names none of its own."""
     units = getattr(variable, "units", units) or "degC"
-    if not (scale := temperature_scale(units)):
+    scale = temperature_scale(units)
+    if not scale:
         raise ValueError(f"{variable.name} is in {units}")
-    values = _filled(variable) - (0 if is_difference else freezing_point(scale))
-    values = np.where(np.abs(values) < 99 * (1 + (scale == "degF")), values, np.nan)
-    # Rounding undoes single precision, which would decide the values just on the outlier limit.
-    return (values / (1.8 if scale == "degF" else 1)).round(4)
+    values = _numbers_of(variable)
+    if not is_difference:
+        values = values - freezing_point(scale)
+    is_fahrenheit = scale == "degF"
+    # A real month may be 99 °F from freezing, but not twice that.
+    limit = 2 * _SMALLEST_CODE if is_fahrenheit else _SMALLEST_CODE
+    values = np.where(np.abs(values) < limit, values, np.nan)
+    if is_fahrenheit:
+        values = values / 1.8
+    return values.round(_DECIMALS)
 
 
 def _text_record(file: File) -> StationRecord:
-    header, *body = re.split(r"(?im)^\s*Obs:", read_text(file.path, "latin-1"), maxsplit=1)
-    pairs = (line.partition("=") for line in header.split("\n"))
-    keys = {key.strip().lower(): value for key, _, value in pairs}
-    (lat,), (west,) = _numbers(keys, "lat", 1), _numbers(keys, "long", 1)
+    """Read a station of version 3 or 4: lines of `key = value`, then "Obs:" and a row a year."""
+    text = read_text(file.path, "latin-1")
+    header_text, *body = re.split(r"(?im)^\s*Obs:", text, maxsplit=1)
+    header = {}
+    for line in header_text.split("\n"):
+        key, _, value = line.partition("=")
+        header[key.strip().lower()] = value
+    (lat,) = _header_numbers(header, "lat", 1)
+    (west,) = _header_numbers(header, "long", 1)
+    (first_good_year,) = _header_numbers(header, "first good year", 1)
     years, values = _observations("".join(body), file.origin)
-    values, normals, sds = (
-        np.where(each > -99, each, np.nan).ravel()
-        for each in (
-            values,
-            _numbers(keys, "normals", 12),
-            _numbers(keys, "standard deviations", 12),
-        )
+    return StationRecord(
+        lon=np.nan if west == _NO_LONGITUDE else -west,
+        lat=lat,
+        months=(12 * years[:, None] + np.arange(12)).ravel(),
+        values=_without_codes(values.ravel()),
+        normals=_without_codes(_header_numbers(header, "normals", 12)),
+        sds=_without_codes(_header_numbers(header, "standard deviations", 12)),
+        first_good_year=first_good_year,
     )
-    months = (12 * years[:, None] + np.arange(12)).ravel()
-    lon, (first_good_year,) = (
-        np.nan if west == -199.9 else -west,
-        _numbers(keys, "first good year", 1),
-    )
-    return StationRecord(lon, lat, months, values, normals, sds, first_good_year)
 
 
-def _numbers(keys: dict[str, str], key: str, count: int) -> Floats:
+def _without_codes(temperatures: Floats) -> Floats:
+    return np.where(temperatures > -_SMALLEST_CODE, temperatures, np.nan)
+
+
+def _header_numbers(header: dict[str, str], key: str, count: int) -> Floats:
+    """Return the `count` numbers of a header's line, or as many NaN if it does not have them."""
     try:
-        return np.array(keys[key].replace("-", " -").split(), float).reshape(count)
+        # In fixed-width columns, a minus sign can touch the number before it.
+        return np.array(header[key].replace("-", " -").split(), float).reshape(count)
     except (KeyError, ValueError):
         return np.full(count, np.nan)
 
 
 def _observations(body: str, origin: str) -> tuple[Indices, Floats]:
-    """Rows of a year and 12 values. Later versions follow them with 12 source codes."""
+    """Return the years in order, and their values as (year, month), from the text after "Obs:".
+
+    Later versions end each row with 12 source codes, which are ignored.
+    """
     if not body.strip():
         return np.empty(0, np.intp), np.empty((0, 12))
     try:
@@ -179,7 +231,8 @@ def _observations(body: str, origin: str) -> tuple[Indices, Floats]:
     except ValueError:
         log.warning("%s: a row is not a year and 12 values, so the file is skipped.", origin)
         raise UnusableError("with a damaged row") from None
-    rows = np.unique(rows, axis=0) if (np.diff(rows[:, 0]) <= 0).any() else rows
+    if (np.diff(rows[:, 0]) <= 0).any():
+        rows = np.unique(rows, axis=0)  # sorts the years, and drops exact repeats
     if not np.diff(rows[:, 0]).all():
         log.warning("%s: a year has two different rows, so the file is skipped.", origin)
         raise UnusableError("with a year given twice")

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from crugp.data.readers.dates import DATE_LIKE, YEAR_LIKE
 from crugp.data.readers.tables.numbers import is_missing
 from crugp.data.time.axis import MONTH_NAMES
 from crugp.errors import InputError
@@ -12,28 +13,21 @@ from crugp.errors import InputError
 log = logging.getLogger(__name__)
 
 DATE_ROLES = ("date", "time", "year", "month", "day", "hour")
-_YEAR, _MONTH = r"(1[6-9]|2[0-3])\d\d", r"(0[1-9]|1[0-2])"
-_NAMED = "|".join(MONTH_NAMES)
-DATE_LIKE = (
-    rf"{_YEAR}{_MONTH}([0-3]\d([0-2]\d([0-5]\d)?)?)?|{_YEAR}[-/]\d\d?([-/]\d\d?([T ].*)?)?"
-    rf"|(\d\d?[-/.]\d\d?[-/.]|\d\d?[-/]|(\d\d?[- ])?(?i:{_NAMED})[a-z]*[- ]){_YEAR}( .*)?"
-)
 _MONTH_NUMBERS = {name.lower(): str(number) for number, name in enumerate(MONTH_NAMES, start=1)}
+
+# A column is searched for dates only if one of this many first cells is one, which spares a large
+# table a search of every column.
+_FIRST_CELLS = 20
 
 
 def date_texts(
     cells: pd.DataFrame, roles: Mapping[str, str | None], origin: str
 ) -> pd.Series | None:
-    """One text a row for `parse_dates`, missing where the row has none; None if no row has."""
-    parts: dict[str, pd.Series] = {}
-    for name, role in roles.items():
-        if (
-            role in DATE_ROLES
-            and role not in parts
-            and not (absent := is_missing(cells[name])).all()
-        ):
-            text = cells[name].astype(str).mask(absent)
-            parts[role] = text.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
+    """Return each row's date as a text for `parse_dates`, or None if no row has a date.
+
+    The text is missing for a row that has none.
+    """
+    parts = _date_parts(cells, roles)
     if parts:
         names = ", ".join(str(part.name) for part in parts.values())
         log.info("%s: taking dates from %s.", origin, names)
@@ -48,19 +42,39 @@ def date_texts(
     return date.mask(has_day, date + (" " + clock).fillna(""))
 
 
+def _date_parts(cells: pd.DataFrame, roles: Mapping[str, str | None]) -> dict[str, pd.Series]:
+    """Return, as text, the first column that is not empty for each of the `DATE_ROLES`."""
+    parts: dict[str, pd.Series] = {}
+    for name, role in roles.items():
+        if role not in DATE_ROLES or role in parts:
+            continue
+        is_absent = is_missing(cells[name])
+        if not is_absent.all():
+            text = cells[name].astype(str).mask(is_absent)
+            parts[role] = text.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)  # 2011.0 is 2011
+    return parts
+
+
 def _whole_date(parts: dict[str, pd.Series], origin: str) -> pd.Series | None:
+    """Join the columns into a date without a clock, or return None if they give no year."""
+    year = parts.get("year")
+    month = parts.get("month")
+    day = parts.get("day")
     if "date" in parts:
-        if "day" in parts and parts["date"].dropna().str.fullmatch(r"\d{4}-?\d\d").all():
-            return parts["date"].str[:4] + "-" + parts["date"].str[-2:] + "-" + parts["day"]
-        return parts["date"]
+        date = parts["date"]
+        if day is not None and date.dropna().str.fullmatch(r"\d{4}-?\d\d").all():
+            return date.str[:4] + "-" + date.str[-2:] + "-" + day
+        return date
+    # A column may hold whole dates, though it is headed as a part of one.
     for role in ("time", "day", "month"):
         if role in parts and parts[role].dropna().str.contains(r"\d{4}|[-/]\w+[-/]").all():
             return parts[role]
-    year, month, day = (parts.get(role) for role in ("year", "month", "day"))
     if year is not None and month is not None:
-        date = year.str.zfill(4) + "-" + month.str[:3].str.lower().replace(_MONTH_NUMBERS)
+        month_number = month.str[:3].str.lower().replace(_MONTH_NUMBERS)
+        date = year.str.zfill(4) + "-" + month_number
         return date if day is None else date + "-" + day
     if year is not None and day is not None:
+        # The day is of the year. One that does not exist gets a text that `parse_dates` refuses.
         dates = pd.to_datetime(year + " " + day, format="%Y %j", errors="coerce")
         return dates.astype(str).fillna(year + "-" + day + "?")
     if year is not None:
@@ -75,29 +89,41 @@ def _whole_date(parts: dict[str, pd.Series], origin: str) -> pd.Series | None:
 
 
 def unnamed_date(cells: pd.DataFrame, places: pd.DataFrame, origin: str) -> str | None:
-    """The one column of `cells` that holds dates by their look, and tells a place's rows apart."""
-    looks = [name for name in cells if _looks_like(cells[name], DATE_LIKE)]
-    years = [name for name in cells if _looks_like(cells[name], _YEAR)]
-    years = [name for name in years if cells[name].nunique() <= len(cells) / 3]
-    if not looks and not years:
-        return None
-    repeats = places.duplicated().sum()
-    found = [n for n in looks if places.assign(date=cells[n]).duplicated().sum() < repeats / 2]
-    # Values can look like years, so those must tell every row apart.
-    found = found or [
-        n for n in years if repeats and not places.assign(date=cells[n]).duplicated().any()
+    """Return the one column of `cells` that looks like dates and tells a place's rows apart.
+
+    `places` has the two coordinates of the same rows. The result is None if no column does so, or
+    if several do.
+    """
+    like_dates = [name for name in cells if _looks_like(cells[name], DATE_LIKE)]
+    # A year recurs at several places, where a measurement such as 1987 seldom does.
+    like_years = [
+        name
+        for name in cells
+        if _looks_like(cells[name], YEAR_LIKE) and cells[name].nunique() <= len(cells) / 3
     ]
+    if not like_dates and not like_years:
+        return None
+
+    def repeats_with(name: str) -> int:
+        return places.assign(date=cells[name]).duplicated().sum()
+
+    repeats = places.duplicated().sum()
+    found = [name for name in like_dates if repeats_with(name) < repeats / 2]
+    if not found and repeats:
+        # Values can look like years, so those must tell every row apart.
+        found = [name for name in like_years if not repeats_with(name)]
     if len(found) == 1:
         log.warning("%s: no column is headed date, but %s looks like one.", origin, found[0])
         return found[0]
-    if looks:
-        log.info("%s: %s is not used as a date. If it is one, head it date.", origin, looks[0])
+    if like_dates:
+        log.info("%s: %s is not used as a date. If it is one, head it date.", origin, like_dates[0])
     return None
 
 
 def _looks_like(cells: pd.Series, pattern: str) -> bool:
+    """Say whether every filled cell matches `pattern`, which is `DATE_LIKE` or `YEAR_LIKE`."""
     if pd.api.types.is_datetime64_any_dtype(cells):
         return pattern == DATE_LIKE
-    if not cells.head(20).astype(str).str.fullmatch(pattern).any():
+    if not cells.head(_FIRST_CELLS).astype(str).str.fullmatch(pattern).any():
         return False
     return bool(cells[~is_missing(cells)].astype(str).str.fullmatch(pattern).all())

@@ -14,62 +14,88 @@ from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
+# Codes that stand for a missing longitude or latitude.
 _NO_POSITION = (-999, -999.9, -999.99, -9999)
+# Of several headings with one role, such as lon and start_lon, these win.
+_BARE_HEADING = re.compile("(?i)lon|long|longitude|lat|latitude|x|y")
 
 
 def coordinate_column(roles: Mapping[str, str | None], role: str, axis: str, origin: str) -> str:
-    """The column of `role` (lon or lat), or else that of `axis` (x or y)."""
-    names = [n for n in roles if roles[n] == role] or [n for n in roles if roles[n] == axis]
-    plain = [n for n in names if re.fullmatch("(?i)lon|long|longitude|lat|latitude|x|y", n)]
-    if len(plain or names) != 1:
+    """Return the heading of the column with `role` (lon or lat), or else with `axis` (x or y)."""
+    names = [name for name in roles if roles[name] == role]
+    names = names or [name for name in roles if roles[name] == axis]
+    best = [name for name in names if _BARE_HEADING.fullmatch(name)] or names
+    if len(best) != 1:
         raise InputError(
             f"{origin}: it needs one {role} column, and has {listing(names) or 'none'} "
             f"among {listing(roles)}. Head the right one {role}."
         )
-    return (plain or names)[0]
+    return best[0]
 
 
 def read_positions(
     across: pd.Series, up: pd.Series, units: Mapping[str, str], crs: str | None, origin: str
 ) -> tuple[Floats, Floats]:
-    """Longitudes and latitudes in the order of the rows, NaN where there is none."""
+    """Return each row's longitude and latitude on WGS 84, with NaN where it has no position.
+
+    `across` is the column of longitudes or eastings, and `up` that of latitudes or northings.
+    `units` has their units by heading, and `crs` is the setting of that name.
+    """
     names = str(across.name), str(up.name)
-    is_plane = columns.role_of(names[0]) == "x"
+    both = " and ".join(names)
+    is_plane = columns.role_of(str(across.name)) == "x"
     if crs and is_plane:
-        return projected.read_plane((across, up), units, crs, origin)
-    fault = f"{origin}: {names[0]} and {names[1]} look projected. {projected.NAME_THE_SYSTEM}."
+        return projected.read_plane(across, up, units, crs, origin)
+
+    needs_crs = f"{origin}: {both} look projected. {projected.NAME_THE_SYSTEM}."
     if is_plane and any(projected.length_unit(name, units[name]) for name in names):
-        raise InputError(fault)
-    lon, lat = _degrees(across, "EW", units, origin), _degrees(up, "NS", units, origin)
+        raise InputError(needs_crs)
+    lon = _degrees(across, "EW", units, origin)
+    lat = _degrees(up, "NS", units, origin)
     if projected.look_projected(lon, lat):
         if not crs:
-            raise InputError(fault)
-        log.warning("%s: %s and %s are no degrees, so `crs` is used for them.", origin, *names)
-        return projected.read_plane((across, up), units, crs, origin)
+            raise InputError(needs_crs)
+        log.warning("%s: %s are no degrees, so `crs` is used for them.", origin, both)
+        return projected.read_plane(across, up, units, crs, origin)
     if is_plane:
-        log.warning("%s: taking %s as lon and %s as lat, in degrees.", origin, *names)
-    if (is_stray := stray_positions(lon, lat)).any():
-        log.warning(
-            "%s, line %s: %g°E %g°N is impossible, and is taken as no position.",
-            *(origin, across.index[is_stray][0], lon[is_stray][0], lat[is_stray][0]),
-        )
-        lon[is_stray] = lat[is_stray] = np.nan
-    for cells, beyond, fault in (
-        (across, np.abs(lon) > 720, "is no longitude"),
-        (up, np.abs(lat) > 90 + TOLERANCE, "is a latitude beyond 90°"),
-    ):
-        if beyond.any():
-            mend = "Check that the coordinates are in degrees, and are not swapped"
-            mend += "; if they are projected, set `crs`" * is_plane
-            raise numbers.cell_error(cells, beyond, origin, f"{fault}. {mend}")
-    if crs and (system := projected.system_of(crs)).is_geographic and not system.is_derived:
-        return projected.to_wgs84(lon, lat, across, crs, origin)  # another datum or meridian
+        log.warning("%s: taking %s as lon and %s as lat, in degrees.", origin, across.name, up.name)
+
+    _mask_strays(lon, lat, across.index, origin)
+    mend = "Check that the coordinates are in degrees, and are not swapped"
+    if is_plane:
+        mend += "; if they are projected, set `crs`"
+    is_beyond = np.abs(lon) > projected.MOST_DEGREES
+    if is_beyond.any():
+        raise numbers.cell_error(across, is_beyond, origin, f"is no longitude. {mend}")
+    is_beyond = np.abs(lat) > 90 + TOLERANCE
+    if is_beyond.any():
+        raise numbers.cell_error(up, is_beyond, origin, f"is a latitude beyond 90°. {mend}")
+
     if crs:
-        log.info("%s: %s and %s are degrees, so `crs` is not used for them.", origin, *names)
+        system = projected.system_of(crs)
+        if system.is_geographic and not system.is_derived:  # another datum or meridian
+            return projected.to_wgs84(lon, lat, across, crs, origin)
+        log.info("%s: %s are degrees, so `crs` is not used for them.", origin, both)
     return lon, lat
 
 
+def _mask_strays(lon: Floats, lat: Floats, lines: pd.Index, origin: str) -> None:
+    """Set a few impossible positions among many sound ones to NaN, in place, with a warning."""
+    is_stray = stray_positions(lon, lat)
+    if is_stray.any():
+        log.warning(
+            "%s, line %s: %g°E %g°N is impossible, and is taken as no position.",
+            origin,
+            lines[is_stray][0],
+            lon[is_stray][0],
+            lat[is_stray][0],
+        )
+        lon[is_stray] = np.nan
+        lat[is_stray] = np.nan
+
+
 def _degrees(cells: pd.Series, signs: str, units: Mapping[str, str], origin: str) -> Floats:
+    """Return a column as degrees east or north. `signs` is "EW" or "NS"."""
     name = str(cells.name)
     degrees = numbers.parse_degrees(cells, signs, origin)
     degrees[np.isin(degrees, _NO_POSITION) | np.isinf(degrees)] = np.nan
