@@ -3,6 +3,7 @@
 import base64
 import gzip
 import hashlib
+import os
 import socket
 import subprocess
 import sys
@@ -316,3 +317,26 @@ def test_import_is_light():
         "print({'numpy', 'pint', 'requests', 'xarray'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_unpacked_copies_go_once_their_process_is_killed():
+    Path("a.csv.gz").write_bytes(gzip.compress(TABLE))
+    Path("temp/crugp-notes").mkdir(parents=True)
+    code = (
+        "from pathlib import Path; from crugp.data.fetch.unpack import unpacked; "
+        "print(unpacked([Path('a.csv.gz')])[0].path, flush=True); input()"
+    )
+    command = [sys.executable, "-c", code]
+    options = {"env": os.environ | {"TMPDIR": str(Path("temp").absolute())}, "text": True}
+
+    def unpack_again():
+        subprocess.run(command, input="\n", capture_output=True, check=True, **options)
+
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options) as run:
+        copy = Path(run.stdout.readline().strip())
+        unpack_again()
+        assert copy.read_bytes() == TABLE
+        run.kill()
+    assert copy.exists()
+    unpack_again()
+    assert list(Path("temp").iterdir()) == [Path("temp/crugp-notes")]

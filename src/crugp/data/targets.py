@@ -1,4 +1,4 @@
-"""The places to predict at."""
+"""The targets: the places to predict at, with their domain and their covariates."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ import xarray as xr
 from crugp.config.data import DataSettings
 from crugp.data import limits
 from crugp.data.assemble.layout import place_coordinates, places_of
-from crugp.data.covariates import Covariate, MonthNumbers
+from crugp.data.covariates import Covariate, MonthNumbers, months_by_period
 from crugp.data.domain import Domain, read_domain, suggest_domain
 from crugp.data.fetch.credentials import masked
 from crugp.data.field import Source
@@ -25,12 +25,16 @@ from crugp.data.readers.tables.table import TableSource
 from crugp.data.space import cells
 from crugp.data.space.places import Floats, Grid, Points, Region, wrap
 from crugp.data.space.raster import Raster
-from crugp.data.target_covariates import months_by_period, target_covariates
+from crugp.data.target_covariates import target_covariates
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
 
+# A default map has about this many cells at most: enough to look smooth, yet quick to predict.
 MOST_DEFAULT_CELLS = 10_000
+# The spacings that a default map may have, times any power of ten.
+_ROUND_STEPS = (1, 2, 2.5, 5, 10)
+# What messages call targets that were given as an object, and so have no file's name.
 _GIVEN = "the targets"
 # Prepared observations may serve as targets, without these.
 _OTHER_PLACES = ("truth_point", "source_point", "source_lat", "source_lon", "error_row")
@@ -38,9 +42,11 @@ _OTHER_PLACES = ("truth_point", "source_point", "source_lat", "source_lon", "err
 
 @dataclass(frozen=True)
 class Targets:
-    """A `layout` of coordinates, with each target's `domain_fraction` if there is a `domain`.
+    """The places to predict at.
 
-    The `covariates` of a step of the observations are their means over its `months`.
+    `layout` holds their coordinates, and each one's `domain_fraction` if there is a `domain`.
+    `months` has an entry for each step of the observations, and the `covariates` of that step are
+    their means over those months.
     """
 
     layout: xr.Dataset
@@ -50,28 +56,36 @@ class Targets:
 
     @property
     def varies(self) -> bool:
+        """Whether the covariates differ from one step of the observations to another."""
         return len(self.months) > 1 and any(each.is_dated for each in self.covariates)
 
     def covariates_at(self, places: Grid | Points, step: int) -> Floats:
-        """Shaped (place, covariate). A cell's is the mean over its part in the domain."""
+        """Return the covariates in one step, as (place, covariate).
+
+        A cell's is the mean over its part in the domain.
+        """
         surfaces = [each.during(self.months[step]) for each in self.covariates]
         if isinstance(places, Points):
             return np.column_stack([surface.at(places) for surface in surfaces])
         columns = []
-        for raster in (surface.raster() for surface in surfaces):
+        for surface in surfaces:
+            raster = surface.raster()
             inside = self.domain.surface.raster().shares(raster.grid) if self.domain else 1.0
             columns.append(raster.means(places, inside).ravel())
         return np.column_stack(columns)
 
     def share_known(self, grid: Grid, step: int) -> Floats:
-        """Of each cell, with every covariate, as (lat, lon)."""
-        rasters = (each.during(self.months[step]).raster() for each in self.covariates)
-        return np.min(
-            [Raster(r.grid, 1.0 * np.isfinite(r.values)).shares(grid) for r in rasters], 0
-        )
+        """Return the share of each cell that its least complete covariate covers, as (lat, lon)."""
+        shares = []
+        for covariate in self.covariates:
+            raster = covariate.during(self.months[step]).raster()
+            is_known = np.isfinite(raster.values)
+            shares.append(Raster(raster.grid, is_known.astype(float)).shares(grid))
+        return np.min(shares, axis=0)
 
     @property
     def is_inside(self) -> np.ndarray:
+        """Whether each target has any share in the domain, in the order of a flattened field."""
         if self.domain is None:
             return np.ones(math.prod(places_of(self.layout).shape), bool)
         return self.layout["domain_fraction"].values.ravel() > 0
@@ -84,26 +98,24 @@ def targets_of(
     *,
     advise: bool = True,
 ) -> Targets:
-    """Those of `settings.target`, or of an object `given` in its place."""
+    """Return the targets of `settings.target`, or of an object `given` in its place.
+
+    With `advise`, warn if a `domain` seems called for, or if some targets lack a covariate.
+    """
     source = None
     if given is not None:
         layout = targets_from(given, settings.crs)
     elif isinstance(settings.target, str):
-        layout = _from_source(source := sources.open_source(settings.target, settings))
+        source = sources.open_source(settings.target, settings)
+        layout = _from_source(source)
     else:
         layout = build_targets(settings, observations)
     places = places_of(layout)
     if advise and settings.domain is None and isinstance(places, Grid):
         suggest_domain(observations, places, source)
-    if domain := read_domain(settings, places.extent):
-        shares = domain.shares(places).reshape(places.shape)
-        if not shares.any():
-            raise InputError(
-                f"No target lies inside `domain` ({masked(str(settings.domain))}). Check it, "
-                "`region` and `target`."
-            )
-        attrs = {"long_name": "share of the cell inside the domain", "units": "1"}
-        layout["domain_fraction"] = ("lat", "lon") if shares.ndim > 1 else "point", shares, attrs
+    domain = read_domain(settings, places.extent)
+    if domain:
+        layout["domain_fraction"] = _domain_fraction(domain, places, str(settings.domain))
     if not settings.covariates:
         return Targets(layout, domain)
     if given is not None:
@@ -114,7 +126,20 @@ def targets_of(
     return targets
 
 
+def _domain_fraction(domain: Domain, places: Grid | Points, name: str) -> xr.Variable:
+    """Return each target's share inside the domain, or refuse a domain that holds no target."""
+    shares = domain.shares(places).reshape(places.shape)
+    if not shares.any():
+        raise InputError(
+            f"No target lies inside `domain` ({masked(name)}). Check it, `region` and `target`."
+        )
+    dims = ("lat", "lon") if isinstance(places, Grid) else ("point",)
+    attrs = {"long_name": "share of the cell inside the domain", "units": "1"}
+    return xr.Variable(dims, shares, attrs)
+
+
 def _as_source(given: sources.DataObject) -> Source | None:
+    """Return an object of targets as a source to read covariates from, or None if it cannot be."""
     if isinstance(given, pd.DataFrame):
         return TableSource.of(given, _GIVEN)
     if isinstance(given, xr.DataArray):
@@ -125,26 +150,36 @@ def _as_source(given: sources.DataObject) -> Source | None:
 
 
 def _check_covariates(targets: Targets, advise: bool) -> None:
+    """Refuse targets of which none ever has all the covariates.
+
+    With `advise`, warn of those that lack one in the first step in which any has them all.
+    """
     places = places_of(targets.layout).points()
     for step in range(len(targets.months) if targets.varies else 1):
+        # Shaped (target, covariate).
         is_lacking = np.isnan(targets.covariates_at(places, step)[targets.is_inside])
-        if not (lacking := is_lacking.any(1)).all():
+        lacks_any = is_lacking.any(axis=1)
+        if not lacks_any.all():
             break
     else:
-        field = targets.covariates[int(is_lacking.sum(0).argmax())].field
+        field = targets.covariates[int(is_lacking.sum(axis=0).argmax())].field
         raise InputError(
             f"{field.origin}: no target has a value of the covariate {field.name}. Give it on a "
             "grid that covers the map and its dates."
         )
-    if advise and lacking.any():
+    if advise and lacks_any.any():
         log.warning(
             "%s of %s targets lack one of the `covariates`, and stay missing.",
-            *(f"{lacking.sum():,}", f"{len(lacking):,}"),
+            f"{lacks_any.sum():,}",
+            f"{len(lacks_any):,}",
         )
 
 
 def build_targets(settings: DataSettings, observations: xr.Dataset) -> xr.Dataset:
-    """The coordinates of `settings.target`: a grid with bounds, or points in their row order."""
+    """Return the coordinates of `settings.target`: a grid with bounds, or points in their order.
+
+    By default they are the observations' own grid, or for points a grid over their extent.
+    """
     target = settings.target
     if isinstance(target, str):
         return _from_source(sources.open_source(target, settings))
@@ -165,10 +200,9 @@ def build_targets(settings: DataSettings, observations: xr.Dataset) -> xr.Datase
 def targets_from(
     obj: xr.Dataset | xr.DataArray | pd.DataFrame, crs: str | None = None
 ) -> xr.Dataset:
-    """The longitudes and latitudes of an object, laid out as `build_targets` does."""
-    origin = _GIVEN
+    """Return the longitudes and latitudes of an object, laid out as `build_targets` does."""
     if isinstance(obj, pd.DataFrame):
-        return _from_table(TableSource.of(obj, origin, DataSettings(crs=crs)))
+        return _from_table(TableSource.of(obj, _GIVEN, DataSettings(crs=crs)))
     if isinstance(obj, xr.DataArray):
         obj = obj.to_dataset(name="_values")
     if not isinstance(obj, xr.Dataset):
@@ -176,10 +210,11 @@ def targets_from(
             f"Cannot take targets from a {type(obj).__name__}. Give an xarray or pandas object "
             "with lon and lat."
         )
-    return _from_dataset(obj, origin)
+    return _from_dataset(obj, _GIVEN)
 
 
 def _from_source(source: Source) -> xr.Dataset:
+    """Return the coordinates of a file of targets, which must be a table or a grid."""
     if isinstance(source, TableSource):
         return _from_table(source)
     if isinstance(source, NetCDFSource):
@@ -190,6 +225,7 @@ def _from_source(source: Source) -> xr.Dataset:
 
 
 def _from_table(table: TableSource) -> xr.Dataset:
+    """Return a point for each row of a table, or refuse a row that has no position."""
     limits.check(len(table.listed), limits.CELLS, f"{table.origin}: targets", "Split the table.")
     lon, lat = table.positions(table.listed)
     for name, degrees in ((table.lon, lon), (table.lat, lat)):
@@ -200,6 +236,7 @@ def _from_table(table: TableSource) -> xr.Dataset:
 
 
 def _from_dataset(dataset: xr.Dataset, origin: str) -> xr.Dataset:
+    """Return a dataset's grid, or those of its points that have a position."""
     # Coordinates are found for a variable, and there may be none: lend one that takes no memory.
     dataset = dataset.drop_dims(_OTHER_PLACES, errors="ignore")
     everywhere = np.broadcast_to(np.int8(0), tuple(dataset.sizes.values()))
@@ -216,7 +253,7 @@ def _from_dataset(dataset: xr.Dataset, origin: str) -> xr.Dataset:
 
 
 def _round_spacing(region: Region) -> float:
-    """The finest round spacing that keeps the map small.
+    """Return the finest round spacing, in degrees, that keeps a map of the region small.
 
     >>> _round_spacing((-180, 180, -90, 90)), _round_spacing((0, 0.1, 50, 50.1))
     (2.5, 0.001)
@@ -224,6 +261,8 @@ def _round_spacing(region: Region) -> float:
     west, east, south, north = region
     # A long, thin region would otherwise get thousands of cells along it.
     area = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 10)
+    # A spacing that is only just too fine is let pass, as 2.5° is for the globe's 10,368 cells.
     finest = 0.97 * math.sqrt(area / MOST_DEFAULT_CELLS)
-    decade = 10.0 ** math.floor(math.log10(finest))
-    return round(next(decade * step for step in (1, 2, 2.5, 5, 10) if decade * step >= finest), 12)
+    power_of_ten = 10.0 ** math.floor(math.log10(finest))
+    spacings = [power_of_ten * step for step in _ROUND_STEPS]
+    return round(min(spacing for spacing in spacings if spacing >= finest), 12)

@@ -1,1 +1,1 @@
-"""From fields to the layers of observations."""
+"""From fields to the layers of observations. Start at `recipe.py`, which calls the rest."""

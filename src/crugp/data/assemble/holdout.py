@@ -1,4 +1,4 @@
-"""Held-out values to score a map against."""
+"""Read the held-out values that a map is scored against."""
 
 import logging
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ import numpy as np
 
 from crugp.config.data import DataSettings
 from crugp.data import units
+from crugp.data.assemble.plan import Plan
 from crugp.data.assemble.record import Record, Tally
 from crugp.data.combine import ValueLayers
 from crugp.data.covariates import MonthNumbers, NamedCovariate, months_by_step, own_covariate
@@ -14,7 +15,7 @@ from crugp.data.field import Field, Source
 from crugp.data.readers import sources
 from crugp.data.space.places import Floats, Points, resolve_region
 from crugp.data.space.surfaces import is_gridded
-from crugp.data.time.periods import Plan, Season
+from crugp.data.time.periods import TIMELESS, Period, Season
 from crugp.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -27,34 +28,34 @@ def read_holdout(
     covariates: Mapping[str, NamedCovariate],
     settings: DataSettings,
 ) -> tuple[Points, ValueLayers]:
-    """`truth` and its covariates, as (period, point). It is what the map shows: no baseline."""
+    """Read the `holdout` file: its points, and `truth` with its covariates as (period, point).
+
+    The values are averaged over the `plan`'s periods, and put into the units in `attrs`, which
+    are those of the observed `field`. They are what the map shows, so no baseline is taken away.
+    """
     path = str(settings.holdout)
     source = sources.open_source(path, settings)
     wanted = field.name if field.name in source.variables() else None
     taken = [sources.find_variable(source, named.name) for named in covariates.values()]
     held = source.field(sources.choose_variable(source, wanted, "its value column", taken), {})
-    record = Record(held, {}, resolve_region(settings.region) if settings.region else None, False)
+    region = resolve_region(settings.region) if settings.region else None
+    record = Record(held, companions={}, region=region, pad=False)
     for key, named in covariates.items():
         months = months_by_step(held.steps) if held.steps else [_first_months(plan)]
         record.add_covariate(key, _held_covariate(source, named), settings.min_fraction, months)
-    if held.steps is None or (plan.season is None and len(held.steps) == 1):
-        if len(plan.periods) > 1:
-            raise InputError(f"{path}: a series needs dated `holdout` values. Add a date column.")
-        groups, needed = [np.zeros(1, np.intp)], [1]
-    elif plan.season is None:
-        raise InputError(f"{path} has several dates, and {field.origin} has none. Keep one.")
-    else:
-        is_annual = held.steps.months_per_step >= 12 and not settings.months
-        season = Season(held.steps, range(1, 13) if is_annual else plan.season.months)
-        periods = season.periods(plan.years, settings.monthly, plan.season)
-        needed = [period.needed(settings.min_fraction) for period in periods]
-        groups = [period.steps for period in periods]
-    layers = record.means(groups, needed, tally=(tally := Tally(len(groups), record.size)))
-    values = layers.pop("observed")
+
+    periods = _held_periods(held, field, plan, settings)
+    tally = Tally(len(periods), record.size)
+    layers = record.means(
+        groups=[period.steps for period in periods],
+        needed=[period.needed(settings.min_fraction) for period in periods],
+        tally=tally,
+    )
     if lacking := tally.lacking.sum():
         log.warning(
             "%s: %s values lack one of the `covariates`, and are not scored.", path, lacking
         )
+    values = layers.pop("observed")
     seen = np.flatnonzero(np.isfinite(values).any(axis=0))
     if not len(seen):
         raise InputError(f"{path}: no `holdout` value lies in the region and period. Check both.")
@@ -63,8 +64,22 @@ def read_holdout(
     return record.cut.places.points().take(seen), truth
 
 
+def _held_periods(held: Field, field: Field, plan: Plan, settings: DataSettings) -> list[Period]:
+    """Return the periods of the observed `field`'s plan, over the `held` values' own steps."""
+    path = settings.holdout
+    if held.steps is None or (plan.season is None and len(held.steps) == 1):
+        if len(plan.periods) > 1:
+            raise InputError(f"{path}: a series needs dated `holdout` values. Add a date column.")
+        return [TIMELESS]
+    if plan.season is None:
+        raise InputError(f"{path} has several dates, and {field.origin} has none. Keep one.")
+    is_annual = held.steps.months_per_step >= 12 and not settings.months
+    season = Season(held.steps, range(1, 13) if is_annual else plan.season.months)
+    return season.periods(plan.years, settings.monthly, within=plan.season)
+
+
 def _first_months(plan: Plan) -> MonthNumbers:
-    """Those of the only period, which values without a date belong to."""
+    """Return the months of the plan's first period, which values without a date belong to."""
     if plan.season is None:
         return ()
     by_step = months_by_step(plan.season.steps)
@@ -72,7 +87,8 @@ def _first_months(plan: Plan) -> MonthNumbers:
 
 
 def _held_covariate(source: Source, named: NamedCovariate) -> NamedCovariate:
-    if own := own_covariate(source, named.name, named.field.units, {}):
+    """Return a covariate for the held-out values: their own, or else that of the observations."""
+    if own := own_covariate(source, named.name, named.field.units, select={}):
         return NamedCovariate(own, is_own=True)
     if named.is_own and not is_gridded(named.field.places):
         raise InputError(
@@ -99,7 +115,8 @@ def _in_map_units(values: Floats, held: Field, attrs: Mapping[str, str]) -> Floa
 
 def _is_too_cold(values: Floats, given: str) -> bool:
     """Return whether values in kelvins, or in a multiple of them, can only be differences."""
-    to_kelvins = (
-        units.conversion_factor(given, "K") if units.counts_from_absolute_zero(given) else 0
-    )
-    return bool(to_kelvins and np.nanmax(values) * to_kelvins < units.COLDEST_KELVINS)
+    if not units.counts_from_absolute_zero(given):
+        return False
+    to_kelvins = units.conversion_factor(given, "K")
+    assert to_kelvins is not None
+    return bool(np.nanmax(values) * to_kelvins < units.COLDEST_KELVINS)

@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
+from itertools import compress
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from crugp.data.space.places import Indices, Points
 from crugp.data.time.periods import Period
 
 log = logging.getLogger(__name__)
+
+# Losing more than this share of the stations to `min_fraction` earns a warning. Every real network
+# loses some, so a lower share would warn of them all.
+_WORRYING_LOSS = 0.25
 
 
 class Fate(IntEnum):
@@ -40,89 +44,110 @@ _WORDS = {
 
 
 class Ledger:
-    """Collects what `Recipe.make` did. Its lines carry a `topic`, which `inspect` shows."""
+    """Collects what `Recipe.make` did, and logs it. Its totals carry a `topic` for `inspect`."""
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.best = np.full(record.size, Fate.NO_VALUE, np.int8)
-        self.values = np.zeros(len(Fate), np.int64)
-        self.means = np.zeros(len(Fate), np.int64)
+        # Each place's best fate in any period.
+        self.best_fate = np.full(record.size, Fate.NO_VALUE, np.int8)
+        # By fate: how many of the source's values met it, and how many means of a place did.
+        self.value_counts = np.zeros(len(Fate), np.int64)
+        self.mean_counts = np.zeros(len(Fate), np.int64)
         self.empty_steps: set[int] = set()
         self.empty_periods: list[Period] = []
-        self.periods = 0
+        self.periods_made = 0
 
     def add(self, periods: Sequence[Period], fates: np.ndarray, tally: Tally) -> None:
-        """`fates` is shaped (period, place)."""
-        self.best = np.minimum(self.best, fates.min(axis=0))
+        """Count what became of some more periods. `fates` is shaped (period, place)."""
+        self.best_fate = np.minimum(self.best_fate, fates.min(axis=0))
         for fate in Fate:
-            self.means[fate] += np.count_nonzero(has_it := fates == fate)
+            has_fate = fates == fate
+            self.mean_counts[fate] += np.count_nonzero(has_fate)
             if fate != Fate.NO_VALUE:
-                self.values[fate] += tally.kept.sum(where=has_it)
-        self.values[Fate.NO_NORMAL] += tally.read.sum() - tally.lacking.sum() - tally.kept.sum()
-        self.values[Fate.NO_COVARIATE] += tally.lacking.sum()
+                self.value_counts[fate] += tally.kept.sum(where=has_fate)
+        # Values that were dropped one by one have a fate of their own, whatever their mean's is.
+        lacking = tally.lacking.sum()
+        self.value_counts[Fate.NO_COVARIATE] += lacking
+        self.value_counts[Fate.NO_NORMAL] += tally.read.sum() - lacking - tally.kept.sum()
         self.empty_steps |= tally.empty_steps
-        is_empty = (fates != Fate.USED).all(axis=1)
-        self.empty_periods += [each for each, no in zip(periods, is_empty, strict=True) if no]
-        self.periods += len(periods)
+        self.empty_periods += compress(periods, (fates != Fate.USED).all(axis=1))
+        self.periods_made += len(periods)
 
     def report(self, periods: int) -> None:
-        """`periods` is how many there are, of which a long series has had only a sample made."""
-        is_whole = self.periods == periods
+        """Log the totals of rows and of places, and any losses that matter.
+
+        `periods` is how many there are in all. Of a long series, only a sample has been made.
+        """
+        is_whole = self.periods_made == periods
         if self.record.field.rows:
-            self._say("Rows", "rows read", self._rows(is_whole))
+            self._log_totals("Rows", "rows read", self._row_counts(is_whole))
         places = self.record.field.places
         is_stations = isinstance(places, Points) and not places.cell_size
         noun = "places" if is_stations else "cells"
-        sampled = "" if is_whole else f", in {self.periods} of the {periods:,} fields"
-        self._say("Places", noun + sampled, self._places())
+        sampled = "" if is_whole else f", in {self.periods_made} of the {periods:,} fields"
+        self._log_totals("Places", noun + sampled, self._place_counts())
+        self._log_losses(is_stations, is_series=periods > 1)
 
-        origin, lost = self.record.field.origin, self.means[Fate.TOO_FEW_STEPS]
-        if is_stations and lost > self.means[: Fate.NO_VALUE].sum() / 4 and self.values[Fate.USED]:
+    def _log_losses(self, is_stations: bool, is_series: bool) -> None:
+        """Say what was left out for too few steps, a missing covariate or being a repeat."""
+        origin = self.record.field.origin
+        too_short = self.mean_counts[Fate.TOO_FEW_STEPS]
+        with_data = self.mean_counts[: Fate.NO_VALUE].sum()
+        if is_stations and too_short > _WORRYING_LOSS * with_data and self.value_counts[Fate.USED]:
             log.warning(
                 "%s: %s of the stations with data are left out for having too few steps. Lower "
                 "`min_fraction` to keep them. If they have moved, give each a `station` name.",
-                *(origin, f"{lost / self.means[: Fate.NO_VALUE].sum():.0%}"),
+                origin,
+                f"{too_short / with_data:.0%}",
             )
-        elif lost and periods > 1:
-            log.info("%s: %s means of a place have too few steps.", origin, f"{lost:,}")
-        if lacking := self.values[Fate.NO_COVARIATE]:
+        elif too_short and is_series:
+            log.info("%s: %s means of a place have too few steps.", origin, f"{too_short:,}")
+        if lacking := self.value_counts[Fate.NO_COVARIATE]:
             log.warning(
                 "%s: %s values lack one of the `covariates`, and are left out.",
-                *(origin, f"{lacking:,}"),
+                origin,
+                f"{lacking:,}",
             )
-        if repeats := self.means[Fate.REPEATED]:
+        if repeats := self.mean_counts[Fate.REPEATED]:
             log.warning(
                 "%s: %s values repeat another at the same place and time, and count once.",
-                *(origin, f"{repeats:,}"),
+                origin,
+                f"{repeats:,}",
             )
-        if self.empty_periods and periods > 1:
+        if self.empty_periods and is_series:
             labels = listing((period.label for period in self.empty_periods), most=6)
             log.info("%s: no value is left in %s.", origin, labels)
 
-    def _rows(self, is_whole: bool) -> dict[str, int]:
-        rows, cut = self.record.field.rows, self.record.cut
+    def _row_counts(self, is_whole: bool) -> dict[str, int]:
+        """Return how many of a table's rows met each end, by the words for that end."""
+        rows = self.record.field.rows
         assert rows is not None
+        cut = self.record.cut
         inside = int(rows.at_point[cut.window[0]][cut.index].sum())
-        counts = {"outside the `region`": int(rows.at_point.sum()) - inside, **rows.left_out}
+        never_read = {"outside the `region`": int(rows.at_point.sum()) - inside, **rows.left_out}
         if not is_whole:
-            return {"available to the series": inside} | counts
+            return {"available to the series": inside} | never_read
         words = _WORDS | {Fate.TOO_FEW_STEPS: f"at places {_WORDS[Fate.TOO_FEW_STEPS]}"}
-        fates = {words[fate]: int(self.values[fate]) for fate in Fate}
-        return fates | {"outside the period": inside - int(self.values.sum())} | counts
+        counts = {words[fate]: int(self.value_counts[fate]) for fate in Fate}
+        counts["outside the period"] = inside - int(self.value_counts.sum())
+        return counts | never_read
 
-    def _places(self) -> dict[str, int]:
-        places, cut = self.record.field.places, self.record.cut
-        is_read: Indices = np.union1d(np.flatnonzero(cut.index >= 0), cut.shared_place)
-        counts = Counter(dict(enumerate(np.bincount(self.best[is_read]).tolist())))
+    def _place_counts(self) -> dict[str, int]:
+        """Return how many of the source's places met each end, by the words for that end."""
+        places = self.record.field.places
+        cut = self.record.cut
+        read: Indices = np.union1d(np.flatnonzero(cut.index >= 0), cut.shared_place)
+        by_fate = np.bincount(self.best_fate[read], minlength=len(Fate))
         unplaced = int(np.isnan(places.lon + places.lat).sum()) if isinstance(places, Points) else 0
         copies = len(cut.shared) - len(np.unique(cut.shared_place))
-        return {words: counts[fate] for fate, words in _WORDS.items()} | {
+        return {words: int(by_fate[fate]) for fate, words in _WORDS.items()} | {
             "without a position": unplaced,
             "copies of another": copies,
-            "outside the `region`": math.prod(places.shape) - len(is_read) - unplaced - copies,
+            "outside the `region`": math.prod(places.shape) - len(read) - unplaced - copies,
         }
 
-    def _say(self, topic: str, noun: str, counts: Mapping[str, int]) -> None:
+    def _log_totals(self, topic: str, noun: str, counts: Mapping[str, int]) -> None:
+        """Log the sum of the counts, and then each that is not zero. "used" is always shown."""
         parts = ", ".join(f"{n:,} {why}" for why, n in counts.items() if n or why == "used")
         text = f"{sum(counts.values()):,} {noun}: {parts}."
         log.info("%s: %s", self.record.field.origin, text, extra={"topic": topic})

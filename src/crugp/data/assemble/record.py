@@ -1,4 +1,4 @@
-"""A field and its companions, cut to one region and read in batches of bounded size."""
+"""A field with its companions and covariates, cut to one region and read in bounded batches."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,27 +7,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crugp.data.assemble.cut import Cut, cut_to
 from crugp.data.combine import ValueLayers, mean_over_steps
 from crugp.data.covariates import Covariate, MonthNumbers, NamedCovariate, SampledCovariate
 from crugp.data.field import Field
-from crugp.data.space.cut import Cut, cut_to
+from crugp.data.layers import Measure, measure_of
 from crugp.data.space.places import Floats, Grid, Indices, Region, same_places
-from crugp.data.time.axis import month_label
+from crugp.data.time.axis import SECONDS_A_DAY, SHORTEST_DAY, Steps, month_label
 from crugp.errors import InputError
 from crugp.progress import progress
 
 log = logging.getLogger(__name__)
 
+# How many values of a layer are read at once, which take 16 MB. Fewer would make more calls to the
+# file's library, and more would only take memory.
 BATCH_VALUES = 2_000_000
+
+# For each step that is read, the normal of each place.
+Normals = Mapping[int, Floats]
 
 
 @dataclass(frozen=True)
 class _Companion:
+    """A field at the same places as the main one, matched to its steps."""
+
     field: Field
     cut: Cut
-    step_for: Indices  # its step for each step of the main field, or -1
+    step_for: Indices  # Its own step for each step of the main field, or -1.
 
     def read(self, steps: Indices) -> Floats:
+        """Return its values as (step, place), given steps of the main field."""
         own = self.step_for[steps]
         values = self.cut.read(self.field, own.clip(min=0))
         values[own < 0] = np.nan
@@ -35,7 +44,11 @@ class _Companion:
 
 
 class Tally:
-    """Each place's values in each group of steps: as read, `lacking` a covariate, and kept."""
+    """How many values each place has in each group of steps, as arrays of (group, place).
+
+    `read` counts all that the source has, `lacking` those dropped for want of a covariate, and
+    `kept` those that enter a mean. The rest had no normal. In `empty_steps` no value was kept.
+    """
 
     def __init__(self, groups: int, size: int) -> None:
         self.read, self.lacking, self.kept = np.zeros((3, groups, size), np.int32)
@@ -43,51 +56,68 @@ class Tally:
 
 
 class Record:
+    """Gives the means of any groups of a field's steps, at its `size` places in a region.
+
+    `names` lists what a mean holds: `observed`, then the companions, then the covariates. With
+    `pad`, an even grid is extended with empty cells to fill the region.
+    """
+
     def __init__(
         self, field: Field, companions: Mapping[str, Field], region: Region | None, pad: bool
     ) -> None:
         self.field = field
         self.cut = cut_to(field, region, pad)
         self.size = len(self.cut.index)
-        self._region, self._pad = region, pad
-        self._companions = {key: self._companion(other) for key, other in companions.items()}
-        self._covariates: dict[str, _Companion | SampledCovariate] = {}
         self.names = ["observed", *companions]
-        self._warned: set[str] = set()
+        self._region = region
+        self._pad = pad
+        self._companions = {key: self._matched(other) for key, other in companions.items()}
+        self._covariates: dict[str, _Companion | SampledCovariate] = {}
+        self._warned_of: set[str] = set()
 
     def add_covariate(
         self, key: str, named: NamedCovariate, min_fraction: float, months: Sequence[MonthNumbers]
     ) -> None:
-        """Values that lack it are left out. `months` are those of each of the field's steps."""
+        """Add a covariate, and from now on leave out the values that lack it.
+
+        `months` holds the months of each of the field's steps.
+        """
         self.names.append(key)
         if named.is_own:
-            with suppress(InputError):  # It may be listed by station, and the values by row.
-                self._covariates[key] = self._companion(named.field)
+            # It may not match, as when it is listed by station and the values by row.
+            with suppress(InputError):
+                self._covariates[key] = self._matched(named.field)
                 return
         places = self.cut.places
         covariate = Covariate(named.field, places.extent, min_fraction)
         self._covariates[key] = SampledCovariate(covariate, places, months)
 
     def read(self, steps: Indices) -> Floats:
+        """Return the field's own values as (step, place), with no normal taken away."""
         return self.cut.read(self.field, steps)
 
-    def seen(self, steps: Indices, normals: Mapping[int, Floats] | None) -> np.ndarray:
-        """Which values count in a mean of these steps, as (step, place)."""
-        batches = self._batches([steps], normals, ["observed", *self._covariates], None)
+    def seen(self, steps: Indices, normals: Normals | None) -> np.ndarray:
+        """Return which values count in a mean of these steps, as (step, place)."""
+        batches = self._batches([steps], normals, ["observed", *self._covariates], tally=None)
         return np.vstack([~np.isnan(layers["observed"]) for _, layers in batches])
 
     def has_data(self, step: int) -> bool:
+        """Return whether any place in the region has a value in this step."""
         return not np.isnan(self.read(np.array([step]))).all()
 
     def means(
         self,
         groups: Sequence[Indices],
         needed: Sequence[int],
-        normals: Mapping[int, Floats] | None = None,
+        normals: Normals | None = None,
         with_companions: bool = True,
         tally: Tally | None = None,
     ) -> ValueLayers:
-        """The mean of each group of steps, after taking away each step's normal."""
+        """Return each layer's mean over each group of steps, as (group, place).
+
+        Each step's normal is first taken from its values. A place is missing if it has fewer
+        values than are `needed` in that group. A `tally` is filled in on the way.
+        """
         names = self.names if with_companions else ["observed"]
         batches = self._batches(groups, normals, names, tally)
         return mean_over_steps(batches, np.array(needed), self.size, names)
@@ -95,75 +125,74 @@ class Record:
     def _batches(
         self,
         groups: Sequence[Indices],
-        normals: Mapping[int, Floats] | None,
+        normals: Normals | None,
         names: list[str],
         tally: Tally | None,
     ) -> Iterator[tuple[Indices, ValueLayers]]:
+        """Yield a few steps at a time: the group of each, and their layers as (step, place)."""
         all_steps = np.concatenate(groups)
-        group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        all_groups = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         length = max(BATCH_VALUES // max(self.cut.window_size, self.size), 1)
         for start in progress(range(0, len(all_steps), length), "Reading"):
             steps = all_steps[start : start + length]
-            values = self.read(steps)
+            group_of = all_groups[start : start + length]
+            observed = self.read(steps)
             layers = {
                 key: self._covariates[key].read(steps) for key in names if key in self._covariates
             }
-            for k, (row, step, group) in enumerate(
-                zip(values, steps, group_of[start:], strict=False)
-            ):
-                if tally:
-                    tally.read[group] += ~np.isnan(row)
-                if normals is not None:
-                    row -= normals[step]
-                for covariate in layers.values():
-                    if tally:
-                        tally.lacking[group] += ~np.isnan(row) & ~np.isfinite(covariate[k])
-                    row[~np.isfinite(covariate[k])] = np.nan
-                if tally:
-                    tally.kept[group] += (seen := ~np.isnan(row))
-                    if not seen.any():
-                        tally.empty_steps.add(int(step))
-            for key in names[1:]:
+            _keep_usable(observed, steps, group_of, normals, list(layers.values()), tally)
+            for key in names:
                 if key in self._companions:
-                    layers[key] = self._read_companion(key, steps, values)
-            yield group_of[start : start + length], {"observed": values, **layers}
+                    layers[key] = self._read_companion(key, steps, observed)
+            yield group_of, {"observed": observed, **layers}
 
     def _read_companion(self, key: str, steps: Indices, observed: Floats) -> Floats:
+        """Return a companion as (step, place), with a value just where `observed` has one.
+
+        A gap gets the cautious stand-in: one station, or the largest value of the same step.
+        """
         companion = self._companions[key]
         where = f"{companion.field.origin}: `{key}` ({companion.field.name})"
-        seen = ~np.isnan(observed)
-        values = np.where(seen, companion.read(steps), np.nan)
+        is_count = measure_of(key) is Measure.COUNT
+        is_seen = ~np.isnan(observed)
+        values = np.where(is_seen, companion.read(steps), np.nan)
         if (values < 0).any():
             raise InputError(
                 f"{where} has the negative value {np.nanmin(values):g}. It must be zero or more; "
                 "mend the value or mark it as missing."
             )
-        if key == "counts":
+        if is_count:
             values[values < 1] = np.nan
-        gaps = seen & np.isnan(values)
-        if not gaps.any():
+        is_gap = is_seen & np.isnan(values)
+        if not is_gap.any():
             return values
 
-        # The cautious stand-in: one station, or the worst value of the same step.
-        stand_in = np.ones(len(steps)) if key == "counts" else np.fmax.reduce(values, axis=1)
-        if (lacking := gaps.any(axis=1) & np.isnan(stand_in)).any():
-            own = self.field.steps
-            when = f" in {month_label(own.months[steps[lacking][0]])}" if own else ""
+        stand_in = np.ones(len(steps)) if is_count else np.fmax.reduce(values, axis=1)
+        uncovered_steps = steps[is_gap.any(axis=1) & np.isnan(stand_in)]
+        if len(uncovered_steps):
             raise InputError(
-                f"{where} has no value for any observation{when}. Choose a period that it "
-                f"covers, or drop `{key}`."
+                f"{where} has no value for any observation{self.when(uncovered_steps[0])}. "
+                f"Choose a period that it covers, or drop `{key}`."
             )
-        if key not in self._warned:
-            self._warned.add(key)
-            using = "1" if key == "counts" else "the largest value of the same step"
-            log.warning("%s is missing for %d observations. Using %s.", where, gaps.sum(), using)
-        return np.where(gaps, stand_in[:, None], values)
+        if key not in self._warned_of:
+            self._warned_of.add(key)
+            using = "1" if is_count else "the largest value of the same step"
+            log.warning("%s is missing for %d observations. Using %s.", where, is_gap.sum(), using)
+        return np.where(is_gap, stand_in[:, None], values)
 
-    def _companion(self, other: Field) -> _Companion:
+    def when(self, step: int) -> str:
+        """Return words that date a step in a message, as " in Jan 2011"; none if it has no date."""
+        steps = self.field.steps
+        return f" in {month_label(steps.months[step])}" if steps else ""
+
+    def _matched(self, other: Field) -> _Companion:
+        """Match another field to the main one's places and steps, or refuse it."""
         places = self.cut.places
         cut = cut_to(other, self._region, self._pad)
         if isinstance(places, Grid) and not same_places(cut.places, places):
-            (west, east), (south, north) = places.lon.centres[[0, -1]], places.lat.centres[[0, -1]]
+            # Its grid may be larger than the main field's, and hold that as a part.
+            west, east = places.lon.centres[[0, -1]]
+            south, north = places.lat.centres[[0, -1]]
             cut = cut_to(other, (west, east, south, north))
         if not same_places(cut.places, places):
             raise InputError(
@@ -173,9 +202,43 @@ class Record:
         return _Companion(other, cut, matching_steps(self.field, other))
 
 
+def _keep_usable(
+    observed: Floats,
+    steps: Indices,
+    group_of: Indices,
+    normals: Normals | None,
+    covariates: Sequence[Floats],
+    tally: Tally | None,
+) -> None:
+    """Take the normals from `observed`, blank what lacks a covariate, and count both, in place.
+
+    `observed` and each covariate are shaped (step, place).
+    """
+    for row, (step, group) in enumerate(zip(steps, group_of, strict=True)):
+        values = observed[row]
+        if tally:
+            tally.read[group] += ~np.isnan(values)
+        if normals is not None:
+            values -= normals[step]
+        for covariate in covariates:
+            is_lacking = ~np.isfinite(covariate[row])
+            if tally:
+                tally.lacking[group] += ~np.isnan(values) & is_lacking
+            values[is_lacking] = np.nan
+        if tally:
+            is_kept = ~np.isnan(values)
+            tally.kept[group] += is_kept
+            if not is_kept.any():
+                tally.empty_steps.add(int(step))
+
+
 def matching_steps(field: Field, other: Field) -> Indices:
-    """The step of the `other` for each of the field's, or -1."""
-    mine, theirs = field.steps, other.steps
+    """Return the step of the `other` field for each of this one's, or -1 if it has none.
+
+    A field with no dates serves for every step. Steps of different lengths are refused.
+    """
+    mine = field.steps
+    theirs = other.steps
     if theirs is None or (mine is None and len(theirs) == 1):
         return np.zeros(len(mine) if mine else 1, np.intp)
     if mine is None or (
@@ -185,11 +248,19 @@ def matching_steps(field: Field, other: Field) -> Indices:
             f"{other.origin}: {other.name} has other time steps than {field.name} in "
             f"{field.origin}. Give it the same steps, or no time at all."
         )
-    if months := max(mine.months_per_step, theirs.months_per_step):
-        keys = [steps.months // (12 if months == 12 else 1) for steps in (mine, theirs)]
-    elif min(mine.interval, theirs.interval) > 0.99:
-        keys = [np.floor(steps.middles).astype(np.intp) for steps in (mine, theirs)]
-    else:
-        keys = [np.round(steps.middles * 86400).astype(np.intp) for steps in (mine, theirs)]
-    position = {key: step for step, key in enumerate(keys[1].tolist())}
-    return np.array([position.get(key, -1) for key in keys[0].tolist()])
+
+    months_per_step = max(mine.months_per_step, theirs.months_per_step)
+    is_daily_or_longer = min(mine.interval, theirs.interval) > SHORTEST_DAY
+
+    def dates(steps: Steps) -> list[int]:
+        """Number each step by its year, month, day or second, so that stamps may differ in it."""
+        if months_per_step == 12:
+            return (steps.months // 12).tolist()
+        if months_per_step:
+            return steps.months.tolist()
+        if is_daily_or_longer:
+            return np.floor(steps.middles).astype(np.intp).tolist()
+        return np.round(steps.middles * SECONDS_A_DAY).astype(np.intp).tolist()
+
+    step_on = {date: step for step, date in enumerate(dates(theirs))}
+    return np.array([step_on.get(date, -1) for date in dates(mine)])

@@ -1,4 +1,4 @@
-"""The sources that have a name."""
+"""The sources that have a name: the bundled examples, and the datasets that can be downloaded."""
 
 from dataclasses import dataclass
 
@@ -11,8 +11,8 @@ EXAMPLES = {"example": "a1b_north_america.nc", "example_record": "a1b_record.nc"
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A source's addresses, the newest version first, and what to read and credit."""
+class CatalogueEntry:
+    """A dataset's addresses, the newest version first; the variable to read; and whom to credit."""
 
     addresses: tuple[str, ...]
     variable: str
@@ -25,30 +25,30 @@ class Entry:
 
 
 CATALOGUE = {
-    "crutem3v": Entry(
-        (
+    "crutem3v": CatalogueEntry(
+        addresses=(
             "https://crudata.uea.ac.uk/cru/data/crutem3/CRUTEM3v.nc",
             f"{_HADOBS}/crutem3/data/CRUTEM3v.nc",
         ),
-        "temp",
-        f"CRUTEM3v, by {_CRU}; doi:10.1029/2005JD006548",
+        variable="temp",
+        credit=f"CRUTEM3v, by {_CRU}; doi:10.1029/2005JD006548",
     ),
-    "crutem4": Entry(
-        (f"{_HADOBS}/crutem4/data/gridded_fields/CRUTEM.4.6.0.0.anomalies.nc.gz",),
-        "temperature_anomaly",
-        f"CRUTEM4, by {_CRU}",
+    "crutem4": CatalogueEntry(
+        addresses=(f"{_HADOBS}/crutem4/data/gridded_fields/CRUTEM.4.6.0.0.anomalies.nc.gz",),
+        variable="temperature_anomaly",
+        credit=f"CRUTEM4, by {_CRU}",
     ),
-    "crutem5": Entry(
-        (
+    "crutem5": CatalogueEntry(
+        addresses=(
             f"{_HADOBS}/crutem5/data/CRUTEM.5.2.0.0/grids/CRUTEM.5.2.0.0.anomalies.nc",
             f"{_HADOBS}/crutem5/data/CRUTEM.5.2.0.0/CRUTEM.5.2.0.0.anomalies.nc",
             f"{_HADOBS}/crutem5/data/CRUTEM.5.1.0.0/grids/CRUTEM.5.1.0.0.anomalies.nc",
         ),
-        "tas",
-        f"CRUTEM5, {_CROWN}; doi:10.1029/2019JD032352",
+        variable="tas",
+        credit=f"CRUTEM5, {_CROWN}; doi:10.1029/2019JD032352",
     ),
-    "hadcrut5": Entry(
-        (
+    "hadcrut5": CatalogueEntry(
+        addresses=(
             f"{_HADOBS}/hadcrut5/data/HadCRUT.5.2.0.0/non-infilled/"
             "HadCRUT.5.2.0.0.noninfilled.anomalies.ensemble_mean.nc",
             f"{_HADOBS}/hadcrut5/data/HadCRUT.5.1.0.0/non-infilled/"
@@ -56,20 +56,20 @@ CATALOGUE = {
             f"{_HADOBS}/hadcrut5/data/HadCRUT.5.0.2.0/non-infilled/"
             "HadCRUT.5.0.2.0.anomalies.ensemble_mean.nc",
         ),
-        "tas_mean",
-        f"HadCRUT5, {_CROWN}",
+        variable="tas_mean",
+        credit=f"HadCRUT5, {_CROWN}",
     ),
-    "gistemp": Entry(
-        ("https://data.giss.nasa.gov/pub/gistemp/gistemp250_GHCNv4.nc.gz",),
-        "tempanomaly",
-        "GISTEMP v4, by the NASA Goddard Institute for Space Studies",
+    "gistemp": CatalogueEntry(
+        addresses=("https://data.giss.nasa.gov/pub/gistemp/gistemp250_GHCNv4.nc.gz",),
+        variable="tempanomaly",
+        credit="GISTEMP v4, by the NASA Goddard Institute for Space Studies",
     ),
-    "berkeley": Entry(
-        (
+    "berkeley": CatalogueEntry(
+        addresses=(
             "https://berkeley-earth-temperature.s3.us-west-1.amazonaws.com/Global/Gridded/"
             "Complete_TAVG_LatLong1.nc",
         ),
-        "temperature",
-        "Land temperatures by Berkeley Earth",
+        variable="temperature",
+        credit="Land temperatures by Berkeley Earth",
     ),
 }

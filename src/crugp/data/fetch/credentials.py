@@ -1,4 +1,4 @@
-"""Keeping a URL's password and tokens out of everything but the request itself."""
+"""Keep a URL's password and tokens out of everything but the request itself."""
 
 import hashlib
 import json
@@ -6,11 +6,15 @@ import os
 import re
 from typing import Any
 
-# The environment reaches the workflow's jobs without passing through a file.
+# The environment variable that maps each masked URL to the full one, as JSON. The environment
+# reaches the workflow's jobs without passing through a file.
 _VAULT = "CRUGP_HIDDEN_URLS"
+# What stands in place of a secret.
 _MARK = "hidden"
+# The `user:password@` of a URL.
 # What follows the colon is a password even with a stray / ? or #, if it cannot be a port.
 _LOGIN = re.compile(r"(?<=://)(?P<user>[^/?#:\[]*)(:[^/?#]*|:(?!\d*[/?#])[^@]*)?@")
+# A query parameter that holds a secret.
 # A final `:name` picks a variable, and is no part of the secret.
 _SECRET = re.compile(
     r"(?i)(?<=[?&])(?P<key>[\w.-]*(token|key|secret|signature|credentials?|passw(or)?d)|sig|auth|pwd)"
@@ -23,7 +27,7 @@ def is_url(text: str) -> bool:
 
 
 def masked(text: str) -> str:
-    """`text` without its secrets, if it is a URL.
+    """Return `text` without its secrets, if it is a URL.
 
     A user or a token may be all that tells two files apart, so each leaves a short digest.
     A password could be guessed from one, and leaves nothing.
@@ -38,7 +42,7 @@ def masked(text: str) -> str:
 
 
 def without_login(text: str) -> str:
-    """What to show of a source.
+    """Return what to show of a source: a URL masked, and with no trace of a login.
 
     >>> without_login("https://ann:sesame@example.org/a.nc")
     'https://example.org/a.nc'
@@ -52,14 +56,20 @@ def hide_credentials(settings: Any) -> Any:
         return {key: hide_credentials(value) for key, value in settings.items()}
     if type(settings) in (list, tuple):
         return type(settings)(map(hide_credentials, settings))
-    if not isinstance(settings, str) or (public := masked(settings)) == settings:
+    if not isinstance(settings, str):
+        return settings
+    public = masked(settings)
+    if public == settings:
         return settings
     os.environ[_VAULT] = json.dumps(_hidden() | {public: settings})
     return public
 
 
 def revealed(url: str) -> str:
-    """The URL as the user gave it."""
+    """Return a masked URL as the user gave it.
+
+    If it was not hidden in this run, its masked login is dropped, and `~/.netrc` may supply one.
+    """
     hidden = _hidden()
     # `URL:name` is hidden whole, and fetched without its name.
     files = {public.rpartition(":")[0]: full.rpartition(":")[0] for public, full in hidden.items()}
@@ -67,15 +77,18 @@ def revealed(url: str) -> str:
 
 
 def _hidden() -> dict[str, str]:
+    """Return the full URLs that have been hidden so far, by their masked forms."""
     return json.loads(os.environ.get(_VAULT, "{}"))
 
 
 def _masked_pair(pair: re.Match[str]) -> str:
+    """Mask one query parameter: a password wholly, and a token with its digest."""
     is_password = re.search(r"(?i)passw|pwd", pair["key"])
     return f"{pair['key']}={_MARK if is_password else _digest(pair['value'])}"
 
 
 def _digest(secret: str) -> str:
+    """Return what stands for a user or a token. Masking twice changes nothing."""
     if re.fullmatch(rf"{_MARK}-[0-9a-f]{{12}}", secret):
         return secret
     return f"{_MARK}-{hashlib.sha256(os.fsencode(secret)).hexdigest()[:12]}"

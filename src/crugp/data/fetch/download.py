@@ -7,7 +7,6 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
@@ -22,14 +21,21 @@ from crugp.files import atomic, bundled, check_writable, sha256
 log = logging.getLogger(__name__)
 
 CACHE = Path("data/raw")
+# A URL's last part is cut to this many characters in a copy's name, which must fit in 255 bytes
+# along with a digest and the endings of scratch files.
+_LONGEST_NAME = 100
+# How like a catalogue name a missing file's must be, from 0 to 1, to be taken for a slip. It lets
+# one or two letters be wrong.
+_LEAST_LIKENESS = 0.75
 
 
 def is_remote(source: str) -> bool:
+    """Return whether a source is one to download: a name in the catalogue, or a URL."""
     return source.lower() in CATALOGUE or is_url(source)
 
 
 def cache_path(source: str, cache: Path = CACHE) -> Path:
-    """Where `fetch` keeps a source's newest version, without its gzip wrapping.
+    """Return where `fetch` keeps a source's newest version, without its gzip wrapping.
 
     >>> cache_path("gistemp").as_posix()
     'data/raw/gistemp250_GHCNv4.nc'
@@ -38,9 +44,15 @@ def cache_path(source: str, cache: Path = CACHE) -> Path:
 
 
 def copy_of(source: str, cache: Path = CACHE) -> Path:
-    """The newest version in the cache, if only gzipped; or else where the newest would go."""
+    """Return the path of the newest version in the cache, or else where the newest would go.
+
+    A version that is there only gzipped counts, and its path is that of the unpacked file.
+    """
     places = _places(source, cache)
-    return next((p for p in places if p.is_file() or _beside(p, "gz").is_file()), places[0])
+    for place in places:
+        if place.is_file() or _beside(place, "gz").is_file():
+            return place
+    return places[0]
 
 
 def fetch(source: str, cache: Path = CACHE) -> Path:
@@ -48,7 +60,8 @@ def fetch(source: str, cache: Path = CACHE) -> Path:
     path = copy_of(source, cache)
     if not path.is_file():
         check_writable(path)
-        if (packed := _beside(path, "gz")).is_file():
+        packed = _beside(path, "gz")
+        if packed.is_file():
             _install(packed, path, str(packed))
         else:
             path = _download_from_any(_addresses(source, cache))
@@ -61,7 +74,10 @@ def fetch(source: str, cache: Path = CACHE) -> Path:
 
 
 def address_used(source: str, checksum: str) -> str:
-    """Where a remote source's copy, of this SHA-256, came from; or its path, if put by hand."""
+    """Return the address that served a remote source's copy, which has this SHA-256.
+
+    If someone put the copy in the cache themselves, return its path instead.
+    """
     path = copy_of(source)
     with suppress(OSError, ValueError):
         recorded, address = _beside(path, "address").read_text(encoding="utf-8").split(maxsplit=1)
@@ -71,7 +87,7 @@ def address_used(source: str, checksum: str) -> str:
 
 
 def local_files(source: str) -> list[Path]:
-    """The files behind a path, a folder, a glob or an example, in the order of their names."""
+    """Return the files behind a path, a folder, a glob or an example, sorted by name."""
     if source.lower() in EXAMPLES:
         return [bundled("data/example") / EXAMPLES[source.lower()]]
     path = Path(source).expanduser()
@@ -83,7 +99,7 @@ def local_files(source: str) -> list[Path]:
     if path.is_dir():
         raise InputError(f"{source}: the folder holds no files. Check the path.")
     names = [*EXAMPLES, *CATALOGUE]
-    if near := difflib.get_close_matches(source.lower(), names, n=1, cutoff=0.75):
+    if near := difflib.get_close_matches(source.lower(), names, n=1, cutoff=_LEAST_LIKENESS):
         raise InputError(f"{source}: no such file or catalogue name. Did you mean {near[0]}?")
     raise InputError(
         f"{source}: no such file. Give a path, a glob, an http(s) URL or one of {', '.join(names)}."
@@ -91,6 +107,7 @@ def local_files(source: str) -> list[Path]:
 
 
 def _visible_files(path: Path) -> list[Path]:
+    """Return a folder's files at any depth, less the hidden ones; or a file and its inventory."""
     if not path.is_dir():
         return [path, *formats.inventory_beside(path)]
     return [
@@ -101,38 +118,47 @@ def _visible_files(path: Path) -> list[Path]:
 
 
 def _beside(path: Path, suffix: str) -> Path:
+    """Return the path with one more suffix, as `a.nc.sha256` for `a.nc`."""
     return path.with_name(f"{path.name}.{suffix}")
 
 
 def _places(source: str, cache: Path) -> list[Path]:
-    """Where a copy may be, the best first."""
+    """Return the paths that a copy may have, the best first."""
     if entry := CATALOGUE.get(source.lower()):
         return [cache / name.removesuffix(".gz") for name in entry.file_names]
-    # Version 0.1 named a copy after the URL with its credentials.
+    # A copy that version 0.1 made is named after the URL with its credentials.
     return [cache / _file_name(url) for url in (masked(source), revealed(source))]
 
 
 def _file_name(url: str) -> str:
-    last_part = unquote(re.split(r"[?#]", url)[0].rstrip("/").rpartition("/")[2])
-    safe = re.sub(r"[^A-Za-z0-9._-]", "_", last_part).removesuffix(".gz")[-100:].strip(".-")
-    name = PurePosixPath(safe or "download")
-    return f"{name.stem}-{hashlib.sha256(url.encode()).hexdigest()[:12]}{name.suffix}"
+    """Return a safe name for a URL's copy: its last part, with a digest of the whole URL."""
+    without_query = re.split(r"[?#]", url)[0]
+    last_part = unquote(without_query.rstrip("/").rpartition("/")[2])
+    safe = re.sub(r"[^A-Za-z0-9._-]", "_", last_part).removesuffix(".gz")
+    name = PurePosixPath(safe[-_LONGEST_NAME:].strip(".-") or "download")
+    digest = hashlib.sha256(url.encode()).hexdigest()[:12]
+    return f"{name.stem}-{digest}{name.suffix}"
 
 
 def _addresses(source: str, cache: Path) -> dict[str, Path]:
-    """Each address to try, with the place for what it serves."""
+    """Return each address to try, in order, with the path for what it serves."""
     entry = CATALOGUE.get(source.lower())
     if entry is None:
         return {revealed(source): cache_path(source, cache)}
-    addresses: Iterable[str] = entry.addresses
+    addresses = list(entry.addresses)
     if mirror := os.environ.get("CRUGP_MIRROR"):
-        names = (n for name in entry.file_names for n in (name, name.removesuffix(".gz")))
-        addresses = (f"{mirror.rstrip('/')}/{name}" for name in names)
+        addresses = []
+        for name in entry.file_names:
+            # A mirror may hold a file as it was published, or unpacked.
+            published = f"{mirror.rstrip('/')}/{name}"
+            addresses += [published, published.removesuffix(".gz")]
     return {url: cache / url.rpartition("/")[2].removesuffix(".gz") for url in addresses}
 
 
 def _download_from_any(addresses: dict[str, Path]) -> Path:
-    newest, failures = next(iter(addresses.values())), []
+    """Try the addresses in turn, and return the path of the first copy that arrives."""
+    newest = next(iter(addresses.values()))
+    failures = []
     for address, path in addresses.items():
         try:
             _download(address, path)
@@ -142,17 +168,20 @@ def _download_from_any(addresses: dict[str, Path]) -> Path:
         if path != newest:
             log.warning(
                 "%s could not be had, so this is the older %s. Delete it to try again.",
-                *(newest.name, path),
+                newest.name,
+                path,
             )
         return path
-    raise InputError(
-        "\n".join([f"Could not download {newest.name}:", *failures])
-        + f"\nGet the file another way and put a copy at {newest.absolute()} (or {newest.name}.gz)."
+    advice = (
+        f"Get the file another way and put a copy at {newest.absolute()} (or {newest.name}.gz)."
     )
+    raise InputError("\n".join([f"Could not download {newest.name}:", *failures, advice]))
 
 
 def _download(address: str, path: Path) -> None:
-    shown, received = without_login(address), path.with_name(f".{path.name}.{os.getpid()}.part")
+    """Put what an address serves in the cache at `path`, and record that address beside it."""
+    shown = without_login(address)
+    received = path.with_name(f".{path.name}.{os.getpid()}.part")
     log.info("Downloading %s", shown)
     try:
         transfer(address, received)

@@ -1,28 +1,35 @@
 """Tell what a file is from its first bytes, and whether a NetCDF file is all there."""
 
-import math
 import re
 import zipfile
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path, PurePath, PurePosixPath
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+from crugp.data.fetch.netcdf_size import declared_size
 from crugp.errors import InputError
 from crugp.text import preview
 
+# How much of a file is read to tell its kind. A station file shows its own only after a header.
 HEAD_BYTES = 4096
+# The files that hold the metadata of a Zarr store, in versions 2 and 3.
 ZARR_FILES = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
 class FileKind(NamedTuple):
+    """A format: what messages call it, how to know it, and what to do if it cannot be used."""
+
     description: str
-    pattern: bytes | str = ""  # bytes match the start of a binary file, and text is searched for
+    # Bytes must match the start of a binary file. Text is searched for, in any letter case.
+    pattern: bytes | str = ""
     mend: str = "Check the path, or copy or download it again."
 
 
-_CSV, _NETCDF, _UNPACK = "Save it as CSV.", "Convert it to NetCDF.", "Unpack it first."
+_CSV = "Save it as CSV."
+_NETCDF = "Convert it to NetCDF."
+_UNPACK = "Unpack it first."
 _GDAL = "Convert it, as with `gdal_translate -of netCDF`."
 _OGR = "Save its points as CSV, with lon and lat columns."
 
@@ -32,9 +39,8 @@ KINDS = {
     "gzip": FileKind("a gzip file", rb"\x1f\x8b", _UNPACK),
     "bzip2": FileKind("a bzip2 file", rb"BZh[1-9](1AY&SY|\x17rE8P)", _UNPACK),
     "xz": FileKind("an xz file", rb"\xfd7zXZ", _UNPACK),
-    "workbook": FileKind(
-        "an Excel workbook", rb"\xd0\xcf\x11\xe0"
-    ),  # .xls; for .xlsx see `_zip_kind`
+    # This is .xls. An .xlsx is a zip, which `_zip_kind` tells from others.
+    "workbook": FileKind("an Excel workbook", rb"\xd0\xcf\x11\xe0"),
     "spreadsheet": FileKind(
         "an OpenDocument or binary Excel spreadsheet",
         rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis.opendocument.spr",
@@ -99,11 +105,10 @@ KINDS = {
     "text": FileKind("plain text", mend="If it is a table, name it .csv; else download it again."),
 }
 DESCRIPTIONS = {name: kind.description for name, kind in KINDS.items()}
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def kind_of(path: Path) -> str:
-    """One of the keys of `KINDS`."""
+    """Return the key in `KINDS` of what a file is, whatever its name says."""
     try:
         with path.open("rb") as stream:
             head = stream.read(HEAD_BYTES)
@@ -114,7 +119,7 @@ def kind_of(path: Path) -> str:
 
 
 def _zip_kind(path: Path) -> str:
-    """Several formats are zips, which only their members tell apart."""
+    """Return what a zip is. Several formats are zips, which only their members tell apart."""
     with suppress(zipfile.BadZipFile, OSError, ValueError), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
         if "xl/workbook.xml" in names:
@@ -127,9 +132,12 @@ def _zip_kind(path: Path) -> str:
 
 
 def kind_of_head(head: bytes) -> str:
+    """Return the key in `KINDS` of what a file's first bytes show it to be."""
     text = preview(head)
+    # Text may start with the letters of a binary signature, as a heading "GRIB" does.
     is_binary = re.search(rb"[\x00-\x08\x0e-\x19]|\ABZh", head)
-    for name, (_, pattern, _) in KINDS.items():
+    for name, kind in KINDS.items():
+        pattern = kind.pattern
         if isinstance(pattern, bytes):
             if is_binary and re.match(pattern, head, re.DOTALL):
                 return name
@@ -139,20 +147,25 @@ def kind_of_head(head: bytes) -> str:
 
 
 def zarr_stores(files: Iterable[_AnyPath]) -> list[_AnyPath]:
-    """The outermost folders that have Zarr's metadata among these files."""
+    """Return the outermost folders that have Zarr's metadata among these files."""
     folders = {file.parent for file in files if file.name in ZARR_FILES}
     return sorted(folder for folder in folders if folders.isdisjoint(folder.parents))
 
 
 def inventory_beside(path: Path) -> list[Path]:
-    """GHCN-Monthly's X.dat, compressed or not, is read with its X.inv."""
-    if not (name := re.fullmatch(r"(.*)\.dat(\.gz|\.bz2|\.xz)?", path.name)):
+    """Return the X.inv that goes with GHCN-Monthly's X.dat, compressed or not, if it is there."""
+    match = re.fullmatch(r"(?P<stem>.*)\.dat(?P<packing>\.gz|\.bz2|\.xz)?", path.name)
+    if not match:
         return []
-    places = (path.with_name(f"{name[1]}.inv{end}") for end in ("", name[2] or ".gz"))
-    return [place for place in places if place.is_file() and kind_of(place) != "text"][:1]
+    for ending in ("", match["packing"] or ".gz"):
+        inventory = path.with_name(f"{match['stem']}.inv{ending}")
+        if inventory.is_file() and kind_of(inventory) != "text":
+            return [inventory]
+    return []
 
 
 def unreadable(origin: str, kind: str, expected: str, mend: str = "") -> InputError:
+    """Return the error for a file of one `kind` where another was `expected`."""
     return InputError(
         f"{origin} is {DESCRIPTIONS[kind]}, not {expected}. {mend or KINDS[kind].mend}"
     )
@@ -163,8 +176,7 @@ def check_whole_netcdf(path: Path, origin: str) -> None:
     size = path.stat().st_size
     with path.open("rb") as stream:
         try:
-            is_hdf5 = stream.read(8) == _HDF5
-            is_whole = size >= (_hdf5_size(stream) if is_hdf5 else _ClassicHeader(stream).size())
+            is_whole = size >= declared_size(stream)
         except (EOFError, LookupError, OverflowError, OSError, ValueError):
             is_whole = False
     if not is_whole:
@@ -172,73 +184,3 @@ def check_whole_netcdf(path: Path, origin: str) -> None:
             f"{origin}: the NetCDF file is truncated or damaged ({size:,} bytes). "
             "Copy or download it again."
         )
-
-
-def _hdf5_size(stream: BinaryIO) -> int:
-    """The end-of-file address, which is the third in the superblock."""
-    block = _HDF5 + stream.read(120)
-    version = block[8]
-    width, first = (block[9], 12) if version >= 2 else (block[13], 24 + 4 * version)
-    return max(int.from_bytes(block[first + 2 * width : first + 3 * width], "little"), 128)
-
-
-class _ClassicHeader:
-    """A walk through the header of a CDF-1, CDF-2 or CDF-5 file."""
-
-    _TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
-
-    def __init__(self, stream: BinaryIO) -> None:
-        self.stream = stream
-        stream.seek(3)
-        version = self._integer(1)
-        self.count_bytes = 8 if version == 5 else 4
-        self.offset_bytes = 4 if version == 1 else 8
-
-    def size(self) -> int:
-        """Where the last value ends."""
-        records = self._count()
-        if records == 256**self.count_bytes - 1:  # a stream, which does not say
-            records = 0
-        lengths = [self._dimension() for _ in self._list()]
-        self._skip_attributes()
-        variables = [self._variable(lengths) for _ in self._list()]
-        slabs = [size for _, size, is_record in variables if is_record]
-        stride = slabs[0] if len(slabs) == 1 else sum(size + -size % 4 for size in slabs)
-        ends = [
-            begin + size + (records - 1) * stride * is_record
-            for begin, size, is_record in variables
-        ]
-        return max(ends, default=0)
-
-    def _dimension(self) -> int:
-        self._skip(self._count())
-        return self._count()
-
-    def _variable(self, lengths: list[int]) -> tuple[int, int, bool]:
-        self._skip(self._count())
-        shape = [lengths[self._count()] for _ in range(self._count())]
-        self._skip_attributes()
-        size = self._TYPE_BYTES[self._integer(4)] * math.prod(filter(None, shape))
-        self._count()
-        return self._integer(self.offset_bytes), size, 0 in shape
-
-    def _skip_attributes(self) -> None:
-        for _ in self._list():
-            self._skip(self._count())
-            self._skip(self._TYPE_BYTES[self._integer(4)] * self._count())
-
-    def _list(self) -> range:
-        self._integer(4)
-        return range(self._count())
-
-    def _skip(self, size: int) -> None:
-        self.stream.seek(size + -size % 4, 1)
-
-    def _count(self) -> int:
-        return self._integer(self.count_bytes)
-
-    def _integer(self, size: int) -> int:
-        raw = self.stream.read(size)
-        if len(raw) < size:
-            raise EOFError
-        return int.from_bytes(raw, "big")

@@ -1,4 +1,4 @@
-"""One URL to one file, whole or not at all."""
+"""Download one URL to one file, and refuse a reply that is not whole."""
 
 import logging
 import time
@@ -13,9 +13,15 @@ from crugp.progress import progress
 
 log = logging.getLogger(__name__)
 
-RETRY_PAUSES = (0.5, 2.0)  # seconds
-LONGEST_PAUSE = 300.0  # seconds that a server may ask for
-TIMEOUT = (10, 60)  # seconds to connect, and of silence
+# Seconds before the second and the third try: long enough for a hiccup to pass, and short enough
+# that a dead address soon gives way to the next.
+RETRY_PAUSES = (0.5, 2.0)
+# The most seconds that a server may ask us to wait. A longer wait would look like a hang.
+LONGEST_PAUSE = 300.0
+# Seconds allowed to connect, and seconds of silence allowed after that, as a busy server needs.
+TIMEOUT = (10, 60)
+# Bytes taken from the connection at once, few enough for the bar to move on a slow line.
+_CHUNK_BYTES = 2**16
 
 
 class _PassingError(InputError):
@@ -40,10 +46,12 @@ def transfer(address: str, path: Path) -> None:
 
 
 def _try_once(address: str, path: Path) -> None:
+    """Make one request, and turn each way in which it can fail into a short message."""
     import requests
     from urllib3 import exceptions
 
-    shown, headers = without_login(address), {"Accept-Encoding": "gzip"}
+    shown = without_login(address)
+    headers = {"Accept-Encoding": "gzip"}
     try:
         with requests.get(address, headers=headers, stream=True, timeout=TIMEOUT) as reply:
             _check_status(reply, shown)
@@ -66,6 +74,10 @@ def _try_once(address: str, path: Path) -> None:
 
 
 def _check_status(reply: Any, shown: str) -> None:
+    """Refuse a reply that does not carry the whole file. `shown` is its address, for messages.
+
+    A server's own fault, a timeout (408) and "too many requests" (429) are worth another try.
+    """
     from urllib3 import Retry
     from urllib3.exceptions import InvalidHeader
 
@@ -85,14 +97,16 @@ def _check_status(reply: Any, shown: str) -> None:
 
 
 def _save(reply: Any, path: Path, shown: str) -> None:
+    """Write a reply's body to `path`, and undo any gzip encoding that the server added."""
     encoding = reply.headers.get("Content-Encoding", "").lower().removeprefix("x-")
     if encoding in ("deflate", "br", "zstd", "compress"):
         raise InputError(f"{shown}: the server encodes it as {encoding}, which was not asked for.")
     length = reply.raw.length_remaining
     with path.open("wb") as file, progress(None, "Downloading", length) as bar:
-        bar.unit, bar.unit_scale = "B", True
+        bar.unit = "B"
+        bar.unit_scale = True
         # Left encoded, because urllib3 takes a gzip stream that stops early for a whole one.
-        for chunk in reply.raw.stream(2**16, decode_content=False):
+        for chunk in reply.raw.stream(_CHUNK_BYTES, decode_content=False):
             bar.update(file.write(chunk))
     if encoding == "gzip":
         try:

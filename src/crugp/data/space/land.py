@@ -13,10 +13,12 @@ from crugp.data.space.raster import Raster
 
 BUNDLE = Path(__file__).with_name("land_fraction.npz")
 GRID = Grid(Axis.between(np.linspace(-180, 180, 1441)), Axis.between(np.linspace(-90, 90, 721)))
-WHOLE = 250  # The bundle counts so many parts to a cell.
+# The bundle counts so many parts to a cell, so that each share fits in a byte.
+WHOLE = 250
 
 
 @cache
 def land_fraction() -> Raster:
+    """Return the share of land, from 0 to 1, in each cell of the globe."""
     with np.load(BUNDLE) as bundle:
         return Raster(GRID, bundle["parts"] / WHOLE)

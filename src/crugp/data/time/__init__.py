@@ -1,1 +1,1 @@
-"""When values hold: time axes, periods and baselines."""
+"""When values hold: time axes, and the periods that group their steps."""
