@@ -9,11 +9,18 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):
-        """Less the lock by which Python 3.11 makes threads take turns."""
+        """A `functools.cached_property` without its lock.
 
-        lock = property(lambda self: nullcontext(), lambda self, lock: None)
+        In Python 3.11 all instances of a class share that lock, so threads would take turns.
+        Without it, two threads may at worst compute the same value twice.
+        """
+
+        lock = property(fget=lambda self: nullcontext(), fset=lambda self, lock: None)
 
 
 def fields_only(instance: Any) -> dict[str, object]:
-    """A dataclass's `__getstate__` that leaves out what is cached, so equal ones pickle alike."""
+    """Return a dataclass's fields without what it has cached, for use as its `__getstate__`.
+
+    Equal objects then pickle and hash alike, whatever each has been asked for.
+    """
     return {name: getattr(instance, name) for name in instance.__dataclass_fields__}

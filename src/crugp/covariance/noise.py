@@ -13,7 +13,7 @@ from crugp.model.geometry import Array
 
 @dataclass
 class Known:
-    """Entries with no parameters."""
+    """A bound term that has no parameters, and so always gives the same entries."""
 
     entries: Array
 
@@ -25,7 +25,7 @@ class Known:
 
 
 class _NuggetVariance(Parameter):
-    """On its own scale, where it can reach zero and its posterior is near normal."""
+    """The nugget, searched on its own scale, where it can be zero and is near normal."""
 
     @property
     def longest_step(self) -> float:
@@ -39,22 +39,25 @@ class _NuggetVariance(Parameter):
 
 
 class Nugget(Term):
-    """σ²ₓ for each station, so that a mean of several has less, and a cell's own mean has none."""
+    """Each station's own variance, σ²ₓ. A mean of m has σ²ₓ/m, and a cell's own mean has none."""
 
-    is_noise = is_diagonal = True
+    is_noise = True
+    is_diagonal = True
     parameters = (
         _NuggetVariance("nugget", is_log=False, meaning="nugget variance", units="{squared}"),
     )
 
     def bind(self, pairs: Pairs) -> Bound | None:
-        return _Shares(1 / pairs.a.counts)
+        return _BoundNugget(shares=1 / pairs.a.counts)
 
     def guesses(self, scales: Scales) -> list[Values]:
         return [{"nugget": scales.variance}]
 
 
 @dataclass
-class _Shares:
+class _BoundNugget:
+    """The nugget of values that each have one of these `shares` of a station's."""
+
     shares: Array
 
     def __call__(self, values: Values) -> Array:
@@ -65,7 +68,10 @@ class _Shares:
 
 
 class KnownErrors(Term):
-    is_noise = is_diagonal = True
+    """The variances of independent errors that the data state, if they state any."""
+
+    is_noise = True
+    is_diagonal = True
 
     def bind(self, pairs: Pairs) -> Bound | None:
         variances = pairs.a.layers.get("error_variance")
@@ -73,9 +79,15 @@ class KnownErrors(Term):
 
 
 class CorrelatedErrors(Term):
+    """The covariance matrix of errors that the data state, if they state one."""
+
     is_noise = True
 
     def bind(self, pairs: Pairs) -> Bound | None:
-        if (matrix := pairs.a.layers.get("error_covariance")) is None:
+        matrix = pairs.a.layers.get("error_covariance")
+        if matrix is None:
             return None
-        return Known(matrix if isinstance(pairs, Matrix) else matrix[pairs.ends()[1::2]])
+        if isinstance(pairs, Matrix):
+            return Known(matrix)
+        ends = pairs.ends()
+        return Known(matrix[ends.i, ends.j])

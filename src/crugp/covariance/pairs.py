@@ -1,4 +1,8 @@
-"""The pairs of sites that a term binds to, in the layouts that the solvers want."""
+"""The pairs of sites that a term binds to, in the layouts that the solvers want.
+
+The dense solver wants a `Matrix`, Vecchia's wants `Listed` pairs, and an area's mean wants the one
+number of a `Mean`. A term that is written against `Pairs` serves all three.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +19,7 @@ from crugp.model.geometry import Array, Index
 from crugp.model.kernels import Kernel
 from crugp.model.sites import Group, Sites
 
-_NONE = np.empty(0, np.int32)
+_NO_PAIRS = np.empty(0, np.int32)
 
 
 class Ends(NamedTuple):
@@ -35,39 +39,54 @@ class Split(NamedTuple):
 
 
 class Pairs(ABC):
-    """Between the sites `a` and `b`, or among `a` if `b` is None."""
+    """Some pairs between the sites `a` and `b`, or among `a` if `b` is None.
+
+    Only among one set can a site be paired with itself, which gives its variance. Between two
+    sets, even two sites at one place have independent location errors.
+    """
 
     a: Sites
     b: Sites | None
 
+    @property
+    def other(self) -> Sites:
+        """The sites at the second end, which are `a` if there is no `b`."""
+        return self.a if self.b is None else self.b
+
     @abstractmethod
     def correlation(self, kernel: Kernel) -> correlation.Correlation:
-        """An isotropic kernel's entries, by the fastest way that the sites allow."""
+        """Bind an isotropic kernel to these pairs, by the fastest way that the sites allow."""
 
     @abstractmethod
     def ends(self) -> Ends:
-        """The distinct pairs in one list, for a term that has no faster way."""
+        """Return the distinct pairs in one list, for a term that has no faster way."""
 
     @abstractmethod
     def arrange(self, listed: Array, own: Array) -> Array:
-        """The entries, from values at `ends` and from each of `a`'s stations with itself."""
+        """Lay out a term's entries, given its values at `ends` for two different stations.
+
+        `own` is its value for one station with itself, at each site of `a`.
+        """
 
     def variances(self, entries: Array) -> Array:
-        """A view of the entries that are variances of `a`."""
+        """Return a view of those entries that are variances of `a`, which may be none."""
         return entries[:0].ravel()
 
     def split(self, placed: bool) -> Split | None:
-        """How to make these pairs of simpler ones, if the sites are sums of parts."""
+        """Say how to make these pairs of simpler ones, or return None if the sites have one law.
+
+        If `placed`, any positions that HMC has drawn stand in for the recorded ones.
+        """
         return None
 
-    def _mixed(self, between: Array, own: Array) -> Array:
-        """The variance of a mean of stations, from that of two of them and that of one."""
+    def _variance_of_mean(self, between: Array, own: Array) -> Array:
+        """Return own / m + (1 − 1/m) between, the variance of a mean of m stations."""
         return between + (own - between) / self.a.counts
 
 
 @dataclass(eq=False)
 class Matrix(Pairs):
-    """Every pair."""
+    """Every pair. The entries are shaped (site of `a`, site of `b`)."""
 
     a: Sites
     b: Sites | None = None
@@ -77,50 +96,53 @@ class Matrix(Pairs):
 
     def ends(self) -> Ends:
         i, j = self._indices
-        return Ends(self.a, i, self.a if self.b is None else self.b, j)
+        return Ends(self.a, i, self.other, j)
 
     def arrange(self, listed: Array, own: Array) -> Array:
         if self.b is not None:
             return listed.reshape(len(self.a), len(self.b))
-        (i, j), matrix = self._indices, np.empty((len(self.a), len(self.a)))
-        matrix[i, j] = matrix[j, i] = listed
-        np.fill_diagonal(matrix, self._mixed(matrix.diagonal(), own))
+        i, j = self._indices
+        matrix = np.empty((len(self.a), len(self.a)))
+        matrix[i, j] = listed
+        matrix[j, i] = listed
+        np.fill_diagonal(matrix, self._variance_of_mean(matrix.diagonal(), own))
         return matrix
 
     def variances(self, entries: Array) -> Array:
         return np.einsum("ii->i", entries) if self.b is None else super().variances(entries)
 
     def split(self, placed: bool) -> Split | None:
-        other = self.a if self.b is None else self.b
-        if not any(sites.parts or (placed and sites.placed) for sites in (self.a, other)):
+        """Split into a block K for each two groups of parts. The whole is the sum of W K W′ᵀ."""
+        if not (_has_groups(self.a, placed) or _has_groups(self.other, placed)):
             return None
-        left, right = _groups(self.a, placed), _groups(other, placed)
-        blocks = [
-            (g, h)
-            for g, h in product(range(len(left)), range(len(right)))
-            if self.b is not None or g <= h
-        ]
+        left = _groups(self.a, placed)
+        right = _groups(self.other, placed)
+        is_symmetric = self.b is None
+        blocks = list(product(range(len(left)), range(len(right))))
+        if is_symmetric:
+            blocks = [(g, h) for g, h in blocks if g <= h]
         pairs: list[Pairs] = [
-            Matrix(left[g].sites, None if self.b is None and g == h else right[h].sites)
+            Matrix(left[g].sites, None if is_symmetric and g == h else right[h].sites)
             for g, h in blocks
         ]
 
         def combine(entries: list[Array]) -> Array:
-            if len(entries) == 1 and left[0].weights is right[0].weights is None:
+            if len(entries) == 1 and left[0].weights is None and right[0].weights is None:
                 return entries[0]
-            matrix = np.zeros((len(self.a), len(other)))
-            for (g, h), block in zip(blocks, entries, strict=True):
-                rows, block = _summed(left[g], block)
-                columns, block = _summed(right[h], block.T)
-                matrix[rows, columns] += block.T
-                if self.b is None and g != h:
-                    matrix[columns, rows] += block
+            matrix = np.zeros((len(self.a), len(self.other)))
+            for (g, h), of_parts in zip(blocks, entries, strict=True):
+                rows, half_summed = _summed(left[g], of_parts)
+                columns, transposed = _summed(right[h], half_summed.T)
+                matrix[rows, columns] += transposed.T
+                if is_symmetric and g != h:
+                    matrix[columns, rows] += transposed
             return matrix
 
         return Split(pairs, combine)
 
     @cached_property
     def _indices(self) -> tuple[Index, Index]:
+        """The row and the column of each distinct entry."""
         if self.b is None:
             return np.tril_indices(len(self.a))
         i, j = np.indices((len(self.a), len(self.b))).reshape(2, -1)
@@ -129,11 +151,14 @@ class Matrix(Pairs):
 
 @dataclass(eq=False)
 class Listed(Pairs):
-    """The pairs (`first`, `second`) and then, unless there is a `b`, each site's variance."""
+    """The pairs (a[first], b[second]), in one list of entries.
+
+    If there is no `b`, both ends are of `a`, and each site's variance follows at the end.
+    """
 
     a: Sites
-    first: Index = field(default_factory=lambda: _NONE)
-    second: Index = field(default_factory=lambda: _NONE)
+    first: Index = field(default_factory=lambda: _NO_PAIRS)
+    second: Index = field(default_factory=lambda: _NO_PAIRS)
     b: Sites | None = None
 
     def correlation(self, kernel: Kernel) -> correlation.Correlation:
@@ -149,36 +174,44 @@ class Listed(Pairs):
 
     def arrange(self, listed: Array, own: Array) -> Array:
         if self.b is None:
-            listed[len(self.first) :] = self._mixed(listed[len(self.first) :], own)
+            variances = self.variances(listed)
+            variances[:] = self._variance_of_mean(variances, own)
         return listed
 
     def variances(self, entries: Array) -> Array:
         return entries[len(self.first) :]
 
     def split(self, placed: bool) -> Split | None:
-        if not (self.a.parts or (placed and self.a.placed)):
+        """Split into a list for each two groups of parts, which one sparse matrix sums."""
+        if not _has_groups(self.a, placed):
             return None
-        groups, (_, first, _, second) = _groups(self.a, placed), self.ends()
+        groups = _groups(self.a, placed)
         if len(groups) == 1 and groups[0].weights is None:
-            return Split([Listed(groups[0].sites, self.first, self.second)], lambda e: e[0])
+            same_pairs = Listed(groups[0].sites, self.first, self.second)
+            return Split([same_pairs], combine=lambda entries: entries[0])
+
+        ends = self.ends()
         pairs: list[Pairs] = []
         sums = []
         for (g, left), (h, right) in product(enumerate(groups), repeat=2):
-            entry, i, j, weight = _products(left.matrix[first], right.matrix[second])
-            column, size = np.arange(len(i)), len(i)
+            entry, i, j, weight = _pairs_of_parts(left.matrix[ends.i], right.matrix[ends.j])
             if g == h:
                 # A part paired with itself is its variance, at the end of the list.
-                apart = i != j
-                column = np.where(apart, np.cumsum(apart) - 1, apart.sum() + i)
-                pairs.append(Listed(left.sites, i[apart], j[apart]))
-                size = apart.sum() + len(left.sites)
-            elif g < h:
-                pairs.append(Listed(left.sites, i, j, right.sites))
+                is_apart = i != j
+                pairs.append(Listed(left.sites, i[is_apart], j[is_apart]))
+                column = np.where(is_apart, np.cumsum(is_apart) - 1, is_apart.sum() + i)
+                size = is_apart.sum() + len(left.sites)
             else:
-                pairs.append(Listed(right.sites, j, i, left.sites))
-            sums.append(csr_array((weight, (entry, column)), (len(first), size)))
-        summed = hstack(sums, "csr")
-        return Split(pairs, lambda entries: summed @ np.concatenate(entries))
+                # The earlier group comes first either way round, so that both get the same rules.
+                if g < h:
+                    pairs.append(Listed(left.sites, i, j, right.sites))
+                else:
+                    pairs.append(Listed(right.sites, j, i, left.sites))
+                column = np.arange(len(i))
+                size = len(i)
+            sums.append(csr_array((weight, (entry, column)), shape=(len(ends.i), size)))
+        summing = hstack(sums, "csr")
+        return Split(pairs, combine=lambda entries: summing @ np.concatenate(entries))
 
 
 @dataclass(eq=False)
@@ -198,19 +231,32 @@ class Mean(Pairs):
 
     def arrange(self, listed: Array, own: Array) -> Array:
         _, i, _, j = self.ends()
-        return listed[None] @ (self.weights[i] * self.weights[j] * np.where(i == j, 1, 2))
+        both_ways = np.where(i == j, 1, 2)
+        return listed[None] @ (self.weights[i] * self.weights[j] * both_ways)
 
     @cached_property
-    def distance_law(self) -> tuple[Array, Array]:
+    def distance_law(self) -> mean_correlation.DistanceLaw:
+        """The weight of the pairs of places at each distance, which every kernel shares."""
         return mean_correlation.distance_law(self.a, self.weights)
 
 
+def _has_groups(sites: Sites, placed: bool) -> bool:
+    """Return whether the values are sums of parts, as recorded or, if `placed`, as drawn."""
+    return bool(sites.parts or (placed and sites.placed))
+
+
 def _groups(sites: Sites, placed: bool) -> tuple[Group, ...]:
-    return (placed and sites.placed) or sites.parts or (Group(sites),)
+    """Return the groups of parts that the values are sums of. Plain sites are their own one."""
+    if placed and sites.placed:
+        return sites.placed
+    return sites.parts or (Group(sites),)
 
 
 def _summed(group: Group, block: Array) -> tuple[slice, Array]:
-    """The run of values that a group has a part in, and their rows of its weights times a block."""
+    """Sum a block's rows, one for each of a group's parts, into rows for the values.
+
+    Returns the run of values that the group has a part in, and their rows.
+    """
     if group.weights is None:
         return slice(None), block
     used = np.flatnonzero(np.diff(group.weights.indptr))
@@ -218,11 +264,30 @@ def _summed(group: Group, block: Array) -> tuple[slice, Array]:
     return rows, group.weights[rows] @ block
 
 
-def _products(left: csr_array, right: csr_array) -> tuple[Index, Index, Index, Array]:
-    """Each row's pairs of one entry from each matrix: the row, their columns and their product."""
-    lengths, other = np.diff(left.indptr), np.diff(right.indptr)
-    sizes = lengths * other
-    row = np.repeat(np.arange(len(sizes)), sizes)
-    i, j = np.divmod(np.arange(len(row)) - (np.cumsum(sizes) - sizes)[row], other[row])
-    i, j = i + left.indptr[row], j + right.indptr[row]
-    return row, left.indices[i], right.indices[j], left.data[i] * right.data[j]
+class _PartPairs(NamedTuple):
+    """Pairs of parts (i, j), each of which adds to one `entry` with some `weight`."""
+
+    entry: Index
+    i: Index
+    j: Index
+    weight: Array
+
+
+def _pairs_of_parts(left: csr_array, right: csr_array) -> _PartPairs:
+    """Pair every part of each entry's first value with every part of its second.
+
+    The matrices hold the parts' weights in those values, and are shaped (entry, part).
+    """
+    right_counts = np.diff(right.indptr)
+    sizes = np.diff(left.indptr) * right_counts
+    entry = np.repeat(np.arange(len(sizes)), sizes)
+    starts = np.cumsum(sizes) - sizes
+    left_turn, right_turn = np.divmod(np.arange(len(entry)) - starts[entry], right_counts[entry])
+    in_left = left.indptr[entry] + left_turn
+    in_right = right.indptr[entry] + right_turn
+    return _PartPairs(
+        entry=entry,
+        i=left.indices[in_left],
+        j=right.indices[in_right],
+        weight=left.data[in_left] * right.data[in_right],
+    )

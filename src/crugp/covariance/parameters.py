@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-Range = tuple[float, float]
-Values = Mapping[str, float]
+Range = tuple[float, float]  # The least and the most.
+Values = Mapping[str, float]  # Of parameters, by name.
 # A named tuple with a field for each of a model's parameters: `Parameters`, for one kernel.
 Named: TypeAlias = Any
 
@@ -33,10 +33,10 @@ class Parameters(NamedTuple):
 class Scales(NamedTuple):
     """The sizes of some data, which make a fit independent of units."""
 
-    variance: float
+    variance: float  # Of the values.
     rough: float  # The semivariance between near neighbours.
-    spacing: float
-    extent: float
+    spacing: float  # A typical distance between near neighbours.
+    extent: float  # The distance across all the sites.
 
 
 @dataclass(frozen=True)
@@ -66,28 +66,31 @@ class Parameter:
     meaning: str = ""
     units: str = "1"
 
-    # The longest step that a fit takes, as a logarithm or else on the parameter's own scale.
+    # The `longest_step` of a logarithm. A factor of e a step keeps a fit from overshooting.
     stride: ClassVar[float] = 1.0
 
     @property
     def longest_step(self) -> float:
+        """The most that one step of a fit may change it, or its logarithm if that is searched."""
         return self.stride if self.is_log else (self.bounds[1] - self.bounds[0]) / 4
 
     def search_range(self, scales: Scales) -> Range:
-        """Far beyond what is likely."""
+        """Return the bounds of a fit, which lie far beyond what is likely for such data."""
         return self.bounds
 
     def prior_range(self, scales: Scales, fitted: float) -> Range:
-        """HMC's default, which leaves room round the kriging fit."""
+        """Return the bounds of HMC's default flat prior, with room round the `fitted` value."""
         return self.bounds
 
 
 def named(names: tuple[str, ...], values: Any) -> Named:
+    """Return the `values` as a named tuple of floats with these field `names`."""
     return _tuple_of(names)._make(map(float, values))
 
 
 @cache
 def _tuple_of(names: tuple[str, ...]) -> Any:
+    """Return the class of the named tuples with these fields, making it if need be."""
     if names == Parameters._fields:
         return Parameters
     # No module holds this class, so it is pickled by its names.

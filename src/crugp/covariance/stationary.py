@@ -1,4 +1,4 @@
-"""τ² times a kernel."""
+"""The paper's covariance: τ² times a kernel's correlation at β times the distance."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,8 +15,14 @@ from crugp.model.kernels import Kernel
 from crugp.model.mean_correlation import weighted_correlation
 from crugp.model.sites import Sites
 
+# The values of β that a first guess is interpolated from. A guess need only be near.
+_BETAS_TRIED = 60
+
 
 class Variance(Parameter):
+    """A kernel's τ², whose ranges follow the variance of the data."""
+
+    # The likelihood is flat along τ²β, so a fit may have far to go in τ².
     stride = 2.0
 
     def search_range(self, scales: Scales) -> Range:
@@ -28,24 +34,38 @@ class Variance(Parameter):
 
 @dataclass(frozen=True)
 class Rate(Parameter):
+    """A kernel's β, which is per distance to this `power`.
+
+    Its ranges run from a correlation that hardly falls across the data's extent to one that is gone
+    between neighbours.
+    """
+
     power: int = 1
 
     def search_range(self, scales: Scales) -> Range:
         return (1e-3 / scales.extent) ** self.power, (10 / scales.spacing) ** self.power
 
     def prior_range(self, scales: Scales, fitted: float) -> Range:
-        slowest, fastest = (0.01 / scales.extent) ** self.power, (3 / scales.spacing) ** self.power
+        slowest = (0.01 / scales.extent) ** self.power
+        fastest = (3 / scales.spacing) ** self.power
         return min(slowest, fitted / 2), max(fastest, 2 * fitted)
 
 
 class Stationary(Term):
-    """The `number`th kernel of a sum has the parameters `tau2_<number>` and `beta_<number>`."""
+    """The term τ² ρ(βd), for a kernel ρ and a distance d.
+
+    The first kernel of a sum has the parameters `tau2` and `beta`. Any later one has
+    `tau2_<number>` and `beta_<number>`. The attributes `tau2` and `beta` hold those names.
+    """
 
     moves = True
 
     def __init__(self, kernel: Kernel, number: int = 1) -> None:
-        suffix, which = ("", "") if number == 1 else (f"_{number}", f" under kernel {number}")
-        self.kernel, self.tau2, self.beta = kernel, f"tau2{suffix}", f"beta{suffix}"
+        suffix = "" if number == 1 else f"_{number}"
+        which = "" if number == 1 else f" under kernel {number}"
+        self.kernel = kernel
+        self.tau2 = f"tau2{suffix}"
+        self.beta = f"beta{suffix}"
         self.parameters = (
             Variance(self.tau2, meaning=f"variance of the field{which}", units="{squared}"),
             Rate(
@@ -60,7 +80,7 @@ class Stationary(Term):
         return Stationary(self.kernel, next(numbers))
 
     def bind(self, pairs: Pairs) -> Bound | None:
-        return _Bound(self, pairs.correlation(self.kernel))
+        return _BoundKernel(self, pairs.correlation(self.kernel))
 
     def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array | None:
         found = weighted_correlation(self.kernel, values[self.beta], sites, mean.a, mean.weights)
@@ -70,23 +90,29 @@ class Stationary(Term):
         return _DisplacedKernel(self)
 
     def guesses(self, scales: Scales) -> list[Values]:
-        betas = np.geomspace(1e-2 / scales.extent, 3 / scales.spacing, 60) ** self.kernel.power
-        drop = 1 - np.array([self.kernel(np.array([scales.spacing]), beta)[0] for beta in betas])
-        beta = np.interp(scales.rough / scales.variance, np.maximum.accumulate(drop), betas)
+        """Take the variance for τ², and the β that makes τ² (1 − ρ(β spacing)) the roughness."""
+        betas = np.geomspace(1e-2 / scales.extent, 3 / scales.spacing, _BETAS_TRIED)
+        betas = betas**self.kernel.power
+        spacing = np.array([scales.spacing])
+        drops = 1 - np.array([self.kernel(spacing, beta)[0] for beta in betas])
+        # A user's kernel may rise again, and interpolation needs drops that only grow.
+        beta = np.interp(scales.rough / scales.variance, np.maximum.accumulate(drops), betas)
         return [{self.tau2: scales.variance, self.beta: float(beta)}]
 
     def ridges(self) -> list[tuple[str, str]]:
         return [(self.tau2, self.beta)]
 
     def scaled(self, values: Values, correlation: Array, slope: Array) -> tuple[Array, Slopes]:
-        """The term and its slopes, written over the kernel's."""
+        """Turn the kernel's correlation and slope, in place, into the term's value and slopes."""
         correlation *= values[self.tau2]
         slope *= values[self.tau2]
         return correlation, {self.tau2: correlation, self.beta: slope}
 
 
 @dataclass
-class _Bound:
+class _BoundKernel:
+    """A `Stationary` term at some pairs of sites, averaged over their location errors."""
+
     term: Stationary
     correlation: Correlation
 
@@ -96,11 +122,14 @@ class _Bound:
         return entries
 
     def with_slopes(self, values: Values) -> tuple[Array, Slopes]:
-        return self.term.scaled(values, *self.correlation.with_slope(values[self.term.beta]))
+        correlation, slope = self.correlation.with_slope(values[self.term.beta])
+        return self.term.scaled(values, correlation, slope)
 
 
 @dataclass
 class _DisplacedKernel(Displaced):
+    """A `Stationary` term between true positions."""
+
     term: Stationary
 
     def __call__(self, gaps: Gaps, values: Values) -> Array:
@@ -110,8 +139,13 @@ class _DisplacedKernel(Displaced):
         return entries
 
     def with_gradients(self, gaps: SampledGaps, values: Values) -> Gradients:
-        term, kernel = self.term, self.term.kernel
+        term = self.term
+        kernel = term.kernel
         distance = kernel.from_chord(gaps.chords, gaps.geometry)
-        value, slopes = term.scaled(values, *kernel.with_slope(distance, values[term.beta]))
-        slope = slopes[term.beta] if kernel.power == 1 else kernel.power * slopes[term.beta]
-        return Gradients(value, slopes, gaps.radial(slope, distance, kernel.chordal))
+        correlation, slope = kernel.with_slope(distance, values[term.beta])
+        value, slopes = term.scaled(values, correlation, slope)
+        # The kernel is a function of β d**power, so its slope in log d is `power` times β's.
+        by_log_distance = slopes[term.beta]
+        if kernel.power != 1:
+            by_log_distance = kernel.power * by_log_distance
+        return Gradients(value, slopes, gaps.radial(by_log_distance, distance, kernel.chordal))

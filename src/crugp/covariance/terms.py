@@ -1,7 +1,11 @@
-"""What a term of the covariance is."""
+"""What a term of the covariance is.
+
+A term is used in two stages. `bind` takes some pairs of sites, and does once all that does not
+depend on the parameters. The `Bound` that it returns then gives the entries at each set of
+parameters that a fit tries.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 from crugp.covariance.displaced import Averaged, Differenced, Displaced, Slopes
@@ -10,6 +14,7 @@ from crugp.covariance.parameters import Parameter, Scales, Values
 from crugp.model.geometry import Array
 from crugp.model.kernels import Kernel
 from crugp.model.sites import Sites
+from crugp.model.summands import Sum, Summand
 
 
 class Bound(Protocol):
@@ -19,12 +24,14 @@ class Bound(Protocol):
     of a factor of the whole term is the value itself, and should be the same object.
     """
 
-    def __call__(self, values: Values) -> Array: ...
+    def __call__(self, values: Values) -> Array:
+        """Return the entries, in the layout of the pairs."""
 
-    def with_slopes(self, values: Values) -> tuple[Array, Slopes]: ...
+    def with_slopes(self, values: Values) -> tuple[Array, Slopes]:
+        """Return the entries, and their derivative in each of the term's parameters."""
 
 
-class Term:
+class Term(Summand):
     """One summand of a field's covariance. For your own, write `parameters` and `covariance`.
 
     crugp averages it over the location errors and differentiates it. HMC samples its parameters,
@@ -70,49 +77,41 @@ class Term:
         raise NotImplementedError(f"{type(self).__name__} needs a method `covariance`")
 
     def displace(self, ends: Ends) -> Displaced:
-        """The term between these sites, as a function of their true positions."""
-        return Differenced(self.covariance, {p.name: p.is_log for p in self.parameters})
+        """Return the term between these sites, as a function of their true positions."""
+        is_log = {parameter.name: parameter.is_log for parameter in self.parameters}
+        return Differenced(self.covariance, is_log)
 
     def bind(self, pairs: Pairs) -> Bound | None:
-        """The term averaged over the sites' location errors, or None where it is zero."""
+        """Return the term averaged over the sites' location errors, or None where it is zero."""
         return Averaged(self.displace, pairs)
 
     def with_mean(self, sites: Sites, mean: Mean, values: Values) -> Array | None:
-        """Each site's covariance with a mean, if the term has a faster way than pair by pair."""
+        """Return each site's covariance with a mean, or None to have it summed pair by pair."""
+        return None
+
+    def merged_with(self, following: "Term") -> "Term | None":
+        """Return one term that is this plus the next of a sum, if that is quicker than the two.
+
+        It is used only at sites that HMC has not placed, so it need not move.
+        """
         return None
 
     def guesses(self, scales: Scales) -> list[Values]:
-        """Starts to try, for a term that is to explain the variance and roughness of `scales`."""
+        """Return starts for a fit, which explain the variance and the roughness of `scales`."""
         return [{parameter.name: parameter.start for parameter in self.parameters}]
 
     def numbered(self, numbers: Iterator[int]) -> "Term":
-        """This term in a sum. One that holds a kernel takes the next number for its parameters."""
+        """Return this term as part of a sum. If it holds a kernel, it takes the next number."""
         return self
 
     def ridges(self) -> list[tuple[str, str]]:
-        """Pairs of logarithmic parameters of which the data fix a product better than either."""
+        """List pairs of logarithmic parameters whose product the data fix better than either."""
         return []
 
     def tidy(self, values: Values) -> Values:
-        """The usual way to write values that can be written in several."""
+        """Return fitted values in their usual form, as an angle is between 0° and 180°."""
         return values
 
-    def __add__(self, other: "Part") -> "Sum":
-        return Sum((self,)) + other
 
-
-@dataclass(frozen=True)
-class Sum:
-    """What `+` makes of kernels and terms."""
-
-    parts: tuple[Kernel | Term, ...]
-
-    def __add__(self, other: "Part") -> "Sum":
-        return Sum(self.parts + parts_of(other))
-
-
+# What a user may give as a model's kernel.
 Part: TypeAlias = Kernel | Term | Sum
-
-
-def parts_of(part: Part) -> tuple[Kernel | Term, ...]:
-    return part.parts if isinstance(part, Sum) else (part,)

@@ -15,8 +15,10 @@ from crugp.model.geometry import Array, Index, norm
 from crugp.model.location_errors import ErrorLaw
 from crugp.model.sites import Sites
 
+# So many nodes or pairs are worked on at once. Their arrays then fit in a processor's cache.
 _NODES_IN_CACHE = 2**15
-# Korobov lattices by the number of uncertain ends: their sizes and multipliers.
+# Korobov lattices by the number of uncertain ends: their sizes and multipliers. Larger ones cost
+# more in proportion, and these hold the tests within 1e-3 τ² of brute force.
 _LATTICES = {1: (144, 89), 2: (307, 74)}
 
 
@@ -29,53 +31,71 @@ class PairNodes(NamedTuple):
     clouds: tuple[Array, Array]
 
     def positions(self) -> tuple[Array, Array]:
-        """Both ends at equally weighted nodes, shaped (axis, node, pair)."""
+        """Return both ends at equally weighted nodes, each shaped (axis, node, pair)."""
         return self.clouds[0].take(self.i, axis=2), self.clouds[1].take(self.j, axis=2)
 
 
 def pair_nodes(a: Sites, i: Index, b: Sites, j: Index, reach: float = 5.0) -> Iterator[PairNodes]:
-    """Nodes that together cover the pairs (a[i], b[j]), with independent errors at each end.
+    """Yield nodes that together cover the pairs (a[i], b[j]), with independent errors at each end.
 
-    Pairs are close within `reach` standard deviations.
+    Pairs count as close within `reach` standard deviations of their gap.
     """
-    laws = tuple(sites.law if sites.positions is None else None for sites in (a, b))
-    is_close = np.zeros(len(i), bool)
-    if any(laws):
-        (here, radius), (there, other) = _extent(a), _extent(b)
-        for start in range(0, len(i), _NODES_IN_CACHE):
-            left, right = i[start : start + _NODES_IN_CACHE], j[start : start + _NODES_IN_CACHE]
-            apart = norm(here.take(left, axis=0) - there.take(right, axis=0))
-            is_close[start : start + len(left)] = apart < reach * np.hypot(
-                radius[left], other[right]
-            )
+    laws = (_uncertain_law(a), _uncertain_law(b))
+    is_close = _are_close(a, i, b, j, reach) if any(laws) else np.zeros(len(i), bool)
     for close in (False, True):
-        if (chosen := np.flatnonzero(is_close == close)).size:
-            deviations = _deviations(laws, a.points.shape[1], close)
-            (first, left), (second, right) = (
-                _clouds(sites, rows[chosen], nodes)
-                for sites, rows, nodes in zip((a, b), (i, j), deviations, strict=True)
+        chosen = np.flatnonzero(is_close == close)
+        if not chosen.size:
+            continue
+        of_a, of_b = _deviations(laws, a.points.shape[1], close)
+        first_cloud, first_rows = _cloud(a, i[chosen], of_a)
+        second_cloud, second_rows = _cloud(b, j[chosen], of_b)
+        step = _NODES_IN_CACHE // len(of_a)
+        for start in range(0, len(chosen), step):
+            part = slice(start, start + step)
+            yield PairNodes(
+                where=chosen[part],
+                i=first_rows[part],
+                j=second_rows[part],
+                clouds=(first_cloud, second_cloud),
             )
-            step = _NODES_IN_CACHE // first.shape[1]
-            for start in range(0, len(chosen), step):
-                part = slice(start, start + step)
-                yield PairNodes(chosen[part], left[part], right[part], (first, second))
 
 
 def site_nodes(sites: Sites) -> Array:
-    """The few nodes of each site alone, shaped (axis, node, site)."""
-    law = sites.law if sites.positions is None else None
-    deviations = _deviations((law, None), sites.points.shape[1], False)[0]
-    return _clouds(sites, np.arange(len(sites)), deviations)[0]
+    """Return a few equally weighted positions of each site alone, shaped (axis, node, site)."""
+    deviations, _ = _deviations((_uncertain_law(sites), None), sites.points.shape[1], False)
+    cloud, _ = _cloud(sites, np.arange(len(sites)), deviations)
+    return cloud
 
 
-def _extent(sites: Sites) -> tuple[Array, Array]:
+def _uncertain_law(sites: Sites) -> ErrorLaw | None:
+    """Return the sites' law, or None if their true positions are known."""
+    return sites.law if sites.positions is None else None
+
+
+def _are_close(a: Sites, i: Index, b: Sites, j: Index, reach: float) -> Index:
+    """Return whether each pair is within `reach` standard deviations of its gap."""
+    centres_a, radii_a = _centres_and_radii(a)
+    centres_b, radii_b = _centres_and_radii(b)
+    is_close = np.empty(len(i), bool)
+    for start in range(0, len(i), _NODES_IN_CACHE):
+        part = slice(start, start + _NODES_IN_CACHE)
+        apart = norm(centres_a.take(i[part], axis=0) - centres_b.take(j[part], axis=0))
+        is_close[part] = apart < reach * np.hypot(radii_a[i[part]], radii_b[j[part]])
+    return is_close
+
+
+def _centres_and_radii(sites: Sites) -> tuple[Array, Array]:
+    """Return each site's embedded place, and the sd of its position along its widest axis."""
     if sites.positions is not None:
         return sites.positions, np.zeros(len(sites))
     return sites.embedded, sites.law.radius(sites.spread)
 
 
-def _clouds(sites: Sites, rows: Index, deviations: Array) -> tuple[Array, Index]:
-    """The nodes of the sites that `rows` names, and where each row is among those."""
+def _cloud(sites: Sites, rows: Index, deviations: Array) -> tuple[Array, Index]:
+    """Displace each site that `rows` names by every one of the `deviations`.
+
+    Returns the positions, shaped (axis, node, site named), and where each row is among them.
+    """
     is_used = np.zeros(len(sites), bool)
     is_used[rows] = True
     used = np.flatnonzero(is_used)
@@ -92,21 +112,37 @@ def _clouds(sites: Sites, rows: Index, deviations: Array) -> tuple[Array, Index]
 
 @cache
 def _deviations(laws: tuple[ErrorLaw | None, ...], dimension: int, close: bool) -> list[Array]:
-    """Each end's nodes in standard deviations, with mean zero and unit covariance between all."""
+    """Return each end's nodes in standard deviations, shaped (node, axis).
+
+    Over all the axes of the uncertain ends, the nodes have mean zero and the identity as their
+    covariance. An end whose law is None stays at zero.
+    """
     uncertain = [law for law in laws if law]
-    axes = dimension * len(uncertain)
-    if not axes:
+    if not uncertain:
         return [np.zeros((1, dimension))] * 2
     if close:
-        size, multiplier = _LATTICES[len(uncertain)]
-        generator = np.array([pow(multiplier, axis, size) for axis in range(axes)])
-        shares = np.hsplit(
-            (np.arange(size)[:, None] * generator % size + 0.5) / size, len(uncertain)
-        )
-        nodes = np.hstack([law.quantile(s) for law, s in zip(uncertain, shares, strict=True)])
-        nodes = nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / size)).T
+        nodes = _lattice_nodes(uncertain, dimension)
     else:
-        signs = hadamard(1 << (axes - 1).bit_length())[:, :axes]
-        nodes = np.vstack([signs, -signs]).astype(float)
-    ends = iter(np.hsplit(nodes, len(uncertain)))
-    return [next(ends) if law else np.zeros((len(nodes), dimension)) for law in laws]
+        nodes = _sign_nodes(dimension * len(uncertain))
+    of_uncertain = iter(np.hsplit(nodes, len(uncertain)))
+    return [next(of_uncertain) if law else np.zeros((len(nodes), dimension)) for law in laws]
+
+
+def _lattice_nodes(laws: list[ErrorLaw], dimension: int) -> Array:
+    """Take a Korobov lattice through the laws' quantiles, and make its covariance the identity."""
+    size, multiplier = _LATTICES[len(laws)]
+    generator = np.array([pow(multiplier, axis, size) for axis in range(dimension * len(laws))])
+    shares = (np.arange(size)[:, None] * generator % size + 0.5) / size
+    of_laws = np.hsplit(shares, len(laws))
+    nodes = np.hstack([law.quantile(each) for law, each in zip(laws, of_laws, strict=True)])
+    return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / size)).T
+
+
+def _sign_nodes(axes: int) -> Array:
+    """Return nodes of ±1 that integrate every cubic exactly, under any symmetric law.
+
+    The columns of a Hadamard matrix are orthogonal, and its negative cancels the odd moments.
+    """
+    power_of_two = 1 << (axes - 1).bit_length()
+    signs = hadamard(power_of_two)[:, :axes]
+    return np.vstack([signs, -signs]).astype(float)

@@ -1,20 +1,20 @@
 """Correlation as a function of distance. The covariance is τ² times it, plus a nugget."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from crugp.model.geometry import Array, Geometry
+from crugp.model.summands import Summand
 
-if TYPE_CHECKING:
-    from crugp.covariance.terms import Part, Sum
-
+# The step in log β of central differences. Near the cube root of the machine's precision, it
+# balances rounding against truncation.
 _STEP = 1e-5
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Kernel(Summand):
     """A correlation that falls with distance. For one of your own, write `correlation`.
 
     It is a function of β·distance**power alone, so one slope serves both β and distance. On the
@@ -29,8 +29,9 @@ class Kernel:
     array([1. , 0.5])
     """
 
+    # The power of the distance that β multiplies.
     power: ClassVar[int] = 1
-    # Only the exponential is valid at every range with great-circle distance.
+    # Whether it takes the chord. Only the exponential is valid at every range on great circles.
     chordal: ClassVar[bool] = True
 
     def correlation(self, r: Array) -> Array:
@@ -49,23 +50,21 @@ class Kernel:
         raise NotImplementedError(f"{type(self).__name__} needs a method correlation(self, r)")
 
     def __call__(self, distance: Array, beta: float) -> Array:
+        """Return the correlation at some distances, in their shape."""
         return self.correlation(beta * (distance if self.power == 1 else distance**self.power))
 
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
-        """The correlation, and its derivative with respect to log β."""
-        above, below = (self(distance, beta * np.exp(step)) for step in (_STEP, -_STEP))
+        """Return the correlation, and its derivative with respect to log β."""
+        above = self(distance, beta * np.exp(_STEP))
+        below = self(distance, beta * np.exp(-_STEP))
         return self(distance, beta), (above - below) / (2 * _STEP)
 
-    def __add__(self, other: "Part") -> "Sum":
-        from crugp.covariance.terms import Sum
-
-        return Sum((self,)) + other
-
     def from_chord(self, chord: Array, geometry: Geometry) -> Array:
-        """The distance that this kernel takes, given the straight-line one."""
+        """Return the distance that this kernel takes, given the straight-line one."""
         return chord if self.chordal else geometry.arc(chord)
 
     def from_arc(self, arc: Array, geometry: Geometry) -> Array:
+        """Return the distance that this kernel takes, given the one along the surface."""
         return geometry.chord(arc) if self.chordal else arc
 
 
@@ -85,11 +84,16 @@ class Exponential(Kernel):
 
 
 class Matern32(Kernel):
-    """A field with slopes: Matérn's kernel of smoothness 3/2, with the range 1/β."""
+    """A field with slopes: Matérn's kernel of smoothness 3/2, with the range 1/β.
+
+    The correlation is (1 + r) exp(−r), where r = √3 βd.
+    """
 
     def correlation(self, r: Array) -> Array:
-        r = r * 3**0.5
-        return (1 + r) * np.exp(-r)
+        exponent = r * -(3**0.5)
+        value = 1 - exponent
+        value *= np.exp(exponent)
+        return value
 
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
         r = distance * (3**0.5 * beta)
@@ -98,7 +102,10 @@ class Matern32(Kernel):
 
 
 class Matern52(Kernel):
-    """A smoother field: Matérn's kernel of smoothness 5/2, with the range 1/β."""
+    """A smoother field: Matérn's kernel of smoothness 5/2, with the range 1/β.
+
+    The correlation is (1 + r + r²/3) exp(−r), where r = √5 βd.
+    """
 
     def correlation(self, r: Array) -> Array:
         r = r * 5**0.5
@@ -106,12 +113,14 @@ class Matern52(Kernel):
 
     def with_slope(self, distance: Array, beta: float) -> tuple[Array, Array]:
         r = distance * (5**0.5 * beta)
-        decay, linear, square = np.exp(-r), 1 + r, r * r / 3
+        decay = np.exp(-r)
+        linear = 1 + r
+        square = r * r / 3
         return (linear + square) * decay, -square * linear * decay
 
 
 class SquaredExponential(Kernel):
-    """exp(−βd²), the kernel of the paper's theory. Its β is per squared unit of distance."""
+    """The kernel of the paper's theory, exp(−βd²). Its β is per squared unit of distance."""
 
     power = 2
 
@@ -124,6 +133,7 @@ class SquaredExponential(Kernel):
         return value, exponent * value
 
 
+# The built-in kernels, by the names that users give them.
 KERNELS: dict[str, Kernel] = {
     "exponential": Exponential(),
     "matern32": Matern32(),

@@ -24,19 +24,23 @@ class Group(NamedTuple):
 
     @property
     def matrix(self) -> csr_array:
+        """The weights, with the identity in place of None."""
         return eye_array(len(self.sites), format="csr") if self.weights is None else self.weights
 
     def take(self, rows: Index | slice) -> "Group":
+        """Return the group of the values at `rows`, without the sites that have no part in them."""
         if self.weights is None:
             return Group(self.sites[rows])
         weights = self.weights[rows]
         used, columns = np.unique(weights.indices, return_inverse=True)
-        shape = weights.shape[0], len(used)
+        shape = (weights.shape[0], len(used))
         return Group(self.sites[used], csr_array((weights.data, columns, weights.indptr), shape))
 
     def padded(self, before: int, after: int) -> "Group":
-        blanks = (csr_array((rows, len(self.sites))) for rows in (before, after))
-        return Group(self.sites, vstack([next(blanks), self.matrix, next(blanks)], "csr"))
+        """Return the group among more values, so many before and after, that it has no part in."""
+        above = csr_array((before, len(self.sites)))
+        below = csr_array((after, len(self.sites)))
+        return Group(self.sites, vstack([above, self.matrix, below], "csr"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +53,17 @@ class Sites:
     2
     """
 
+    # The recorded places, shaped (site, coordinate).
     points: Array
     geometry: Geometry
     law: laws.ErrorLaw
+    # The size of each site's location error, in the form that the law takes. Zero is none.
     spread: Array
+    # What else each site carries, by its name in `LAYERS`.
     layers: Mapping[str, Array] = field(default_factory=dict)
-    # If the values follow no one law: the groups that they are sums of, as recorded, and as one
-    # of HMC's draws places them.
+    # If the values follow no one law, the groups that they are sums of.
     parts: tuple[Group, ...] = ()
+    # The groups that they are sums of once one of HMC's draws has placed their stations.
     placed: tuple[Group, ...] = ()
     # The places of a whole series, if these are some of them; see `shared`.
     parent: "Sites | None" = None
@@ -112,9 +119,12 @@ class Sites:
         stations = np.broadcast_to(np.asarray(counts, float), len(places))
         if not ((half >= 0).all() and (stations >= 1).all()):
             raise InputError("Cell sizes cannot be negative, and counts must be 1 or more.")
+        # A cell that is centred on a pole is a cap, and no cell reaches beyond one.
         half[np.abs(places[:, 1]) == 90, 0] = 180
-        south, north = (np.clip(places[:, 1] + side * half[:, 1], -90, 90) for side in (-1, 1))
-        places[:, 1], half[:, 1] = (south + north) / 2, (north - south) / 2
+        south = np.clip(places[:, 1] - half[:, 1], -90, 90)
+        north = np.clip(places[:, 1] + half[:, 1], -90, 90)
+        places[:, 1] = (south + north) / 2
+        half[:, 1] = (north - south) / 2
         return cls(places, Sphere(), laws.Cell(), half, {"counts": stations})
 
     @classmethod
@@ -158,7 +168,7 @@ class Sites:
         """
         rng = np.random.default_rng(seed)
         moved = np.stack([move(self.points.copy(), rng) for _ in range(draws)], axis=1)
-        if moved.shape[::2] != self.points.shape:
+        if moved[:, 0].shape != self.points.shape:
             raise InputError(f"`move` must return an array of shape {self.points.shape}.")
         shifts = self.geometry.embed(_finite(moved)) - self.embedded[:, None]
         layers = layered.without(self.layers, "counts", "row")
@@ -184,31 +194,45 @@ class Sites:
         return self.with_layers(covariates=columns)
 
     def with_layers(self, **layers: Index) -> Self:
+        """Return the same sites with these layers added or replaced."""
         return replace(self, layers={**self.layers, **layers})
 
     def shared(self) -> Self:
-        """These sites as the parent of their subsets, which then share what is costly to find."""
-        parent = type(self)(self.points, self.geometry, self.law, self.spread)
-        return replace(self, parent=parent).with_layers(row=np.arange(len(self)))
+        """Return these sites as the parent of their subsets, which then share costly results.
+
+        The steps of a series are subsets of one grid. What is found once for the whole grid, such
+        as the law of each distance, then serves them all.
+        """
+        return replace(self, parent=self._places_alone()).with_layers(row=np.arange(len(self)))
+
+    def _places_alone(self) -> Self:
+        """Return the places and their errors, with no layers, parts or parent."""
+        return type(self)(self.points, self.geometry, self.law, self.spread)
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Index | slice) -> Self:
-        parts, placed = (
-            tuple(some for some in (group.take(rows) for group in groups) if len(some.sites))
-            for groups in (self.parts, self.placed)
+        return type(self)(
+            points=self.points[rows],
+            geometry=self.geometry,
+            law=self.law,
+            spread=self.spread[rows],
+            layers=layered.take(self.layers, rows),
+            parts=_groups_of_rows(self.parts, rows),
+            placed=_groups_of_rows(self.placed, rows),
+            parent=self.parent,
         )
-        taken = self.points[rows], self.geometry, self.law, self.spread[rows]
-        return type(self)(*taken, layered.take(self.layers, rows), parts, placed, self.parent)
 
     __getstate__ = fields_only
 
     def layer(self, name: str) -> Array:
+        """Return one of the `LAYERS`, or its default if these sites do not carry it."""
         return layered.filled(self.layers, name, len(self))
 
     @cached_property
     def counts(self) -> Array:
+        """How many stations each value is the mean of."""
         return self.layer("counts")
 
     @property
@@ -222,35 +246,45 @@ class Sites:
         return self.parent.fingerprinted if self.parent is not None else None
 
     @cached_property
+    def as_whole(self) -> "Fingerprinted":
+        """The key that these sites would have as the parent of others."""
+        return self._places_alone().fingerprinted
+
+    @cached_property
     def fingerprinted(self) -> "Fingerprinted":
+        """These sites as a key, which equals that of any with the same places and errors."""
         digest = hashlib.sha256(self.points.tobytes() + self.spread.tobytes()).digest()
-        return Fingerprinted((self.law, self.spread.shape, digest), self)
+        return Fingerprinted(fingerprint=(self.law, self.spread.shape, digest), sites=self)
 
     @cached_property
     def embedded(self) -> Array:
+        """The Cartesian coordinates of the recorded places, shaped (site, axis)."""
         return self.geometry.embed(self.points)
 
     @cached_property
     def frames(self) -> Array:
+        """Unit vectors to the east and to the north at each place, shaped (2, axis, site)."""
         return self.geometry.frames(self.points)
 
     @cached_property
     def is_exact(self) -> bool:
+        """Whether no site has any location error."""
         return not self.spread.any()
 
     @cached_property
     def positions(self) -> Array | None:
-        """The true embedded positions, if they are known."""
+        """The true embedded positions, if they are known: with no error, or from a single draw."""
         if self.is_exact:
             return self.embedded
-        return self.shifted()[:, 0] if self.law.is_drawn and self.spread.shape[1] == 1 else None
+        has_one_draw = self.law.is_drawn and self.spread.shape[1] == 1
+        return self.shifted()[:, 0] if has_one_draw else None
 
     def shifted(self) -> Array:
-        """The embedded draws of a sampled law, shaped (site, draw, axis)."""
+        """Return the embedded draws of a sampled law, shaped (site, draw, axis)."""
         return self.embedded[:, None] + (0.0 if self.is_exact else self.spread)
 
     def exact(self, points: ArrayLike | None = None) -> Self:
-        """These places without error, or other `points` of the same space."""
+        """Return these places without error, or other exact `points` of the same space."""
         places = self.points if points is None else _finite(points)
         if places.ndim == 1 and self.points.shape[1] == 1:
             places = places[:, None]
@@ -261,12 +295,13 @@ class Sites:
         return type(self)(places, self.geometry, self.law, spread, layers)
 
     def targets(self, targets: "Sites | ArrayLike") -> "Sites":
-        """Sites to predict at, from other sites or from exact points."""
+        """Return sites to predict at, from other sites or exact points, if they suit these."""
         if not isinstance(targets, Sites):
             targets = self.exact(targets)
         if (targets.geometry, targets.points.shape[1]) != (self.geometry, self.points.shape[1]):
             raise InputError("The targets lie in another space than the sites. Build both alike.")
-        ours, theirs = (sites.layer("covariates").shape[1] for sites in (self, targets))
+        ours = self.layer("covariates").shape[1]
+        theirs = targets.layer("covariates").shape[1]
         if ours != theirs:
             raise InputError(
                 f"The sites have {ours} covariate(s) and the targets {theirs}. Give the targets "
@@ -275,25 +310,35 @@ class Sites:
         return targets
 
     def joined(self, other: "Sites") -> Self:
-        """These sites and then the others, whose law may differ."""
-        ours, theirs = (layered.without(sites.layers, "row") for sites in (self, other))
-        layers = layered.join(ours, len(self), theirs, len(other))
+        """Return these sites and then the others, whose law may differ.
 
-        def groups(first: tuple[Group, ...]) -> tuple[Group, ...]:
-            second = Group(other).padded(len(self), 0)
-            return *(group.padded(0, len(other)) for group in first), second
+        The result has one `law`, so the two are kept as its `parts`, which is where covariances
+        find the others' errors.
+        """
 
-        parts = groups(self.parts or (Group(replace(self, placed=())),))
-        spread = np.concatenate([self.spread, self.exact(other.points).spread])
+        def with_other(groups: tuple[Group, ...]) -> tuple[Group, ...]:
+            ours = tuple(group.padded(before=0, after=len(other)) for group in groups)
+            return (*ours, Group(other).padded(before=len(self), after=0))
+
+        own_parts = self.parts or (Group(replace(self, placed=())),)
+        is_all_exact = self.is_exact and other.is_exact and not self.parts
+        our_layers = layered.without(self.layers, "row")
+        their_layers = layered.without(other.layers, "row")
         return type(self)(
-            np.concatenate([self.points, other.points]),
-            *(self.geometry, self.law, spread, layers),
-            parts=() if self.is_exact and other.is_exact and not self.parts else parts,
-            placed=groups(self.placed) if self.placed else (),
+            points=np.concatenate([self.points, other.points]),
+            geometry=self.geometry,
+            law=self.law,
+            spread=np.concatenate([self.spread, self.exact(other.points).spread]),
+            layers=layered.join(our_layers, len(self), their_layers, len(other)),
+            parts=() if is_all_exact else with_other(own_parts),
+            placed=with_other(self.placed) if self.placed else (),
         )
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Embedded true positions, shaped (site, draw, axis). Stations act as their centroid."""
+        """Draw `size` true embedded positions of each site, shaped (site, draw, axis).
+
+        A mean of m stations acts as their centroid, whose spread is 1/√m of one station's.
+        """
         if self.law.is_drawn:
             chosen = np.resize(rng.permutation(self.spread.shape[1]), size)
             return self.embedded[:, None] + self.spread[:, chosen]
@@ -304,13 +349,20 @@ class Sites:
 
 @dataclass(frozen=True)
 class Fingerprinted:
-    """Sites that compare by their places and spreads."""
+    """Sites that compare and hash by their places and errors, to serve as a cache's key."""
 
     fingerprint: tuple[object, ...]
     sites: Sites = field(compare=False)
 
 
+def _groups_of_rows(groups: tuple[Group, ...], rows: Index | slice) -> tuple[Group, ...]:
+    """Cut groups down to the values at `rows`, and drop any that is left empty."""
+    taken = (group.take(rows) for group in groups)
+    return tuple(group for group in taken if len(group.sites))
+
+
 def _finite(points: ArrayLike) -> Array:
+    """Copy coordinates as floats, and refuse any that are missing."""
     places = np.array(points, dtype=float)
     if not np.isfinite(places).all():
         raise InputError("Some coordinates are missing or infinite. Drop those points.")
@@ -318,6 +370,7 @@ def _finite(points: ArrayLike) -> Array:
 
 
 def _lon_lat(points: ArrayLike) -> Array:
+    """Copy rows of longitude and latitude, and refuse anything else."""
     places = _finite(points)
     if places.ndim != 2 or places.shape[1] != 2 or (np.abs(places[:, 1]) > 90).any():
         raise InputError("Give points as rows of longitude, then latitude between -90 and 90.")
@@ -325,6 +378,7 @@ def _lon_lat(points: ArrayLike) -> Array:
 
 
 def _sd(variance: ArrayLike, size: int) -> Array:
+    """Turn location variances into the spread σᵤ of so many sites, shaped (site, 1)."""
     variances = np.broadcast_to(np.asarray(variance, float), size)
     if not (np.isfinite(variances) & (variances >= 0)).all():
         raise InputError("A location variance is negative or missing. Give zero or more.")

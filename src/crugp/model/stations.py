@@ -16,64 +16,95 @@ from crugp.model.geometry import Array, Index
 from crugp.model.location_errors import Sampled
 from crugp.model.sites import Group, Sites
 
+# Each station that is placed adds two dimensions to HMC, and the mean of more is near normal.
 _MOST_PLACED = 4
 # At ±0.305 of a side, four points are as far apart on average as two uniform ones.
 _FIXED_Z = ndtri(0.5 + 0.305 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]))
 
 
 def _station_weights(counts: Array) -> Array:
-    """Each point's share of its value, shaped (site, slot), with zero for unused slots."""
-    slots, whole = np.arange(_MOST_PLACED + 1), np.round(counts)[:, None]
-    moving = whole**-0.5
-    many = np.where(slots == 0, moving, (1 - moving) / _MOST_PLACED)
-    return np.where(whole > _MOST_PLACED, many, (slots < whole) / whole)
+    """Return each point's share of its value, shaped (site, slot), with zero for unused slots.
+
+    In a crowded cell, slot zero is the moving point and the other four are the fixed ones.
+    """
+    slots = np.arange(_MOST_PLACED + 1)
+    stations = np.round(counts)[:, None]
+    if_few = (slots < stations) / stations
+    of_moving = stations**-0.5
+    if_crowded = np.where(slots == 0, of_moving, (1 - of_moving) / _MOST_PLACED)
+    return np.where(stations > _MOST_PLACED, if_crowded, if_few)
 
 
 class Stations:
-    """The points behind `sites`, listed site by site: their owners, weights and which move."""
+    """The points behind the values at `sites`, listed site by site.
+
+    Attributes
+    ----------
+    owner
+        The row of each point's site.
+    slot
+        Each point's number within its site.
+    weight
+        Each point's share of its site's value.
+    moving
+        The rows of the points that HMC samples.
+    resting_z
+        Each point's standard normal displacement while it is not moved, shaped (point, axis).
+    """
 
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
         weights = _station_weights(sites.counts)
         self.owner, self.slot = np.nonzero(weights)
         self.weight = weights[self.owner, self.slot]
-        fixed = (np.round(sites.counts)[self.owner] > _MOST_PLACED) & (self.slot > 0)
-        self.moving = np.flatnonzero(~fixed & sites.spread[self.owner].any(1))
+        self._is_crowded = np.round(sites.counts) > _MOST_PLACED
+        is_fixed = self._is_crowded[self.owner] & (self.slot > 0)
+        self.moving = np.flatnonzero(~is_fixed & sites.spread[self.owner].any(1))
         self.resting_z = np.zeros((len(self.owner), sites.points.shape[1]))
-        if fixed.any():
-            self.resting_z[fixed] = _FIXED_Z[self.slot[fixed] - 1]
+        if is_fixed.any():
+            self.resting_z[is_fixed] = _FIXED_Z[self.slot[is_fixed] - 1]
 
     @cached_property
     def resting(self) -> Array:
+        """The embedded position of every point while none is moved."""
         return self.positions(self.resting_z[self.moving])
 
     def positions(self, z: Array, sd: float | None = None) -> Array:
-        """Embedded points, given the moving ones' standard normal `z` and perhaps another σᵤ."""
+        """Return every point's embedded position, given the moving ones' standard normal `z`.
+
+        An `sd` stands in for the sites' own σᵤ, as when HMC samples that too.
+        """
         every_z = self.resting_z.copy()
         every_z[self.moving] = z
         spread = self.sites.spread[self.owner]
-        spread = spread if sd is None else np.full_like(spread, sd)
+        if sd is not None:
+            spread = np.full_like(spread, sd)
         return self.sites.law.displace(self.sites.points[self.owner], spread, every_z)
 
     def placed(self, z: Array, sd: float | None = None) -> Sites:
-        """The sites as they are if that draw is true."""
+        """Return the sites as they are if the draw `z` is true, to predict from.
+
+        The stations of a cell that has few are at known places. A crowded cell stays as recorded.
+        """
         sites = self.sites
         if not self.moving.size:
             return sites
+        # A known position is a sampled law with one draw.
         shifts = (self.positions(z, sd) - sites.embedded[self.owner])[:, None]
-        is_crowded = np.round(sites.counts) > _MOST_PLACED
         if len(self.owner) == len(sites):
             stations = Sites(sites.points, sites.geometry, Sampled(), shifts)
             return replace(sites, placed=(Group(stations),))
-        alone, crowded = np.flatnonzero(~is_crowded[self.owner]), np.flatnonzero(is_crowded)
-        stations = Sites(sites.points[self.owner[alone]], sites.geometry, Sampled(), shifts[alone])
+
+        known = np.flatnonzero(~self._is_crowded[self.owner])
+        crowded = np.flatnonzero(self._is_crowded)
+        stations = Sites(sites.points[self.owner[known]], sites.geometry, Sampled(), shifts[known])
         groups = (
-            _group(stations, self.weight[alone], self.owner[alone], len(sites)),
-            _group(sites[crowded], np.ones(len(crowded)), crowded, len(sites)),
+            self._group(stations, weights=self.weight[known], owners=self.owner[known]),
+            self._group(sites[crowded], weights=np.ones(len(crowded)), owners=crowded),
         )
         return replace(sites, placed=tuple(group for group in groups if len(group.sites)))
 
-
-def _group(parts: Sites, weights: Array, owners: Index, values: int) -> Group:
-    shape = values, len(parts)
-    return Group(parts, csr_array((weights, (owners, np.arange(len(parts)))), shape))
+    def _group(self, parts: Sites, weights: Array, owners: Index) -> Group:
+        """Make a group of `parts`, each of which has a weight in the value of one owner."""
+        entries = (weights, (owners, np.arange(len(parts))))
+        return Group(parts, csr_array(entries, shape=(len(self.sites), len(parts))))

@@ -8,16 +8,18 @@ from crugp.model.geometry import Array, Index
 
 
 def halve(embedded: Array, rows: Index) -> tuple[Index, Index]:
-    """Cut `rows` in two across their widest axis."""
+    """Cut the points at `rows` into two equal halves, across the axis on which they are widest."""
     points = embedded[rows]
-    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-    return rows[order[: len(rows) // 2]], rows[order[len(rows) // 2 :]]
+    widest = np.ptp(points, axis=0).argmax()
+    in_order = rows[np.argsort(points[:, widest], kind="stable")]
+    middle = len(rows) // 2
+    return in_order[:middle], in_order[middle:]
 
 
 def tiles(
     embedded: Array, small: Callable[[Index], bool], rows: Index | None = None
 ) -> Iterator[Index]:
-    """Halve the points until each group is `small`."""
+    """Halve the points, or those at `rows`, until each group is `small`, and yield its rows."""
     rows = np.arange(len(embedded)) if rows is None else rows
     if len(rows) == 1 or small(rows):
         yield rows
