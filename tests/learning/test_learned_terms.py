@@ -9,6 +9,7 @@ import pytest
 
 from crugp import gp
 from crugp.covariance.learned import entries as learned_entries
+from crugp.covariance.learned import kept
 from crugp.covariance.learned.terms import learned_terms
 from crugp.covariance.pairs import Listed, Matrix, Mean
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
@@ -119,8 +120,8 @@ def test_steps_that_share_a_grid_get_what_they_would_alone(learned):
 
 def test_every_layout_of_pairs_gives_the_matrix(learned, monkeypatch):
     monkeypatch.setattr(learned_entries, "_TILE", 16)
-    monkeypatch.setattr(learned_entries, "_SITES_AT_ONCE", 32)
-    monkeypatch.setattr(learned_entries, "_KEPT_WHOLE", 40 * len(learned.anchors))
+    monkeypatch.setattr(kept, "_SITES_AT_ONCE", 32)
+    monkeypatch.setattr(kept, "_LINKS_KEPT_WHOLE", 40 * len(learned.anchors))
     rng = np.random.default_rng(0)
     grid = gp.Sites.in_cells(oracle.grid(-10, 40, 40, 85), 5, np.inf)
     matrix, (i, j) = entries(learned, Matrix(grid)), np.tril_indices(len(grid), -1)

@@ -1,4 +1,17 @@
-"""What is learned from a record, as arrays, and its value at any place."""
+"""What is learned from a record, as arrays, and its value at any place.
+
+For places a and b in one season and year, the field's covariance is
+
+    k(a, b) = κ s(a) s(b) [c₀(a, b) + ψ(a)ᵀ D ψ(b)],
+
+and a value that is the mean of m stations adds (κ s(a)² n(a) + ν) / m to its own variance.
+
+- s and n are the sd and the nugget, from `Learned.fields`.
+- c₀ is the stationary `Background`.
+- ψ(a) = c₀(a, G) c₀(G, G)^−½, for the anchors G, is a row of `Learned.features`.
+- D is the record's `departure` from the background.
+- κ and ν are the scale and the noise of the year's `Era`.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,15 +27,34 @@ from crugp.model.kernels import Exponential, Kernel, Matern32
 from crugp.model.sites import Sites
 from crugp.sharing import Shared, digest_of
 
-# Keeps close anchors from magnifying the small errors of quadrature.
+# Saved covariances are read with these four constants, so a change would alter what they mean.
+
+# The share of the background's variance that is added at each anchor before whitening. It keeps
+# close anchors from magnifying the errors of quadrature, which are several times smaller.
 ANCHOR_JITTER = 1e-3
-# Departures are whole multiples of this, in two bytes each.
+# Departures are whole multiples of this, in two bytes each. It is far below their sampling error.
 QUANTUM = 2.0**-10
-_ZONAL_RANGE, _LEVEL_VARIANCE = 4000.0, 4.0
+# The range in km over which log variances change with distance from the equator: 36° of latitude,
+# about the width of a climate zone.
+_ZONAL_RANGE = 4000.0
+# The variance of the overall level of the log variances. It is wide, so that the anchors set it.
+_LEVEL_VARIANCE = 4.0
+
+
+class ScaledKernel(NamedTuple):
+    """One kernel of the background, with its variance and its β per km."""
+
+    kernel: Kernel
+    variance: float
+    beta: float
 
 
 class Background(NamedTuple):
-    """The stationary covariance of values divided by their sd. Ranges are in km."""
+    """The stationary covariance c₀ of values divided by their sd.
+
+    It is a smooth Matérn 3/2 kernel, plus a rough exponential one, plus a constant. Ranges are
+    in km.
+    """
 
     smooth_variance: float
     smooth_range: float
@@ -31,34 +63,47 @@ class Background(NamedTuple):
     constant: float
 
     @property
-    def kernels(self) -> tuple[tuple[Kernel, float, float], ...]:
-        """Each kernel, its variance and its β."""
+    def kernels(self) -> tuple[ScaledKernel, ScaledKernel]:
+        """The smooth kernel and the rough one."""
         return (
-            (Matern32(), self.smooth_variance, 1 / self.smooth_range),
-            (Exponential(), self.rough_variance, 1 / self.rough_range),
+            ScaledKernel(Matern32(), self.smooth_variance, beta=1 / self.smooth_range),
+            ScaledKernel(Exponential(), self.rough_variance, beta=1 / self.rough_range),
         )
 
     @property
     def kernel_variance(self) -> float:
+        """The variance at a point under the two kernels, without the constant."""
         return self.smooth_variance + self.rough_variance
 
     @property
     def variance(self) -> float:
+        """The whole variance at a point."""
         return self.kernel_variance + self.constant
 
     def between(self, a: Sites, b: Sites) -> Array:
-        """Averaged over location errors, which are independent at the two ends."""
-        smooth, rough = (v * CorrelationMatrix(k, a, b)(beta) for k, v, beta in self.kernels)
+        """Return the matrix of c₀, averaged over location errors that are independent at each end.
+
+        So even where `a` is `b`, the diagonal is the covariance of two different stations.
+        """
+        smooth, rough = (
+            variance * CorrelationMatrix(kernel, a, b)(beta)
+            for kernel, variance, beta in self.kernels
+        )
         return smooth + rough + self.constant
 
     def whitener(self, anchors: Sites) -> Array:
-        """The symmetric inverse root of the anchors' covariance."""
-        values, vectors = eigh(self.between(anchors, anchors), driver="evd")
-        return (vectors / np.sqrt(values + ANCHOR_JITTER * self.variance)) @ vectors.T
+        """Return c₀(G, G)^−½, the symmetric inverse root of the anchors' jittered covariance."""
+        eigenvalues, modes = eigh(self.between(anchors, anchors), driver="evd")
+        return (modes / np.sqrt(eigenvalues + ANCHOR_JITTER * self.variance)) @ modes.T
 
 
 class Smoothness(NamedTuple):
-    """How the log of a variance varies: with place, and with distance from the equator."""
+    """The covariance of the log of a variance, from place to place.
+
+    It is an exponential kernel in the chord, whose range is in km, plus a Matérn 3/2 kernel in
+    distance from the equator, plus a constant. By the second, a place far from any anchor gets
+    the variance of its latitude, in either hemisphere.
+    """
 
     local_variance: float
     local_range: float
@@ -66,66 +111,92 @@ class Smoothness(NamedTuple):
 
     @property
     def variance(self) -> float:
+        """The variance of the log at a point, before any anchor is known."""
         return self.local_variance + self.zonal_variance + _LEVEL_VARIANCE
 
     def between(self, first: Array, second: Array) -> Array:
+        """Return the covariance matrix of two lists of longitudes and latitudes."""
         return self.at(*separations(first, second))
 
     def at(self, chords: Array, zonal: Array) -> Array:
+        """Return the covariance of pairs of points, given their `separations`."""
         local = self.local_variance * np.exp(chords / -self.local_range)
         return local + self.zonal_variance * zonal + _LEVEL_VARIANCE
 
 
 def separations(first: Array, second: Array) -> tuple[Array, Array]:
-    """Chords between two lists of points, and how alike their distances from the equator are."""
-    gaps = np.abs(np.abs(first[:, 1, None]) - np.abs(second[:, 1]))
-    zonal = Matern32()(EARTH_RADIUS * np.radians(gaps), 1 / _ZONAL_RANGE)
+    """Return two matrices for two lists of points: their chords in km, and their zonal correlation.
+
+    The zonal correlation is one for points that are equally far from the equator.
+    """
+    degrees_apart = np.abs(np.abs(first[:, 1, None]) - np.abs(second[:, 1]))
+    zonal = Matern32()(EARTH_RADIUS * np.radians(degrees_apart), 1 / _ZONAL_RANGE)
     return cdist(Sphere().embed(first), Sphere().embed(second)), zonal
 
 
 class VarianceSurface:
-    """Carries variances from the anchors to any point, by kriging their logs."""
+    """Carries variances from the anchors to any point, by kriging their logs.
+
+    If the log at a point has the estimate μ and the kriging variance σ², the variance there is
+    lognormal. Its median is exp(μ), and its mean is exp(σ²/2) times that.
+    """
 
     def __init__(self, anchors: Array, smoothness: Smoothness) -> None:
-        self.anchors, self.smoothness = anchors, smoothness
+        self.anchors = anchors
+        self.smoothness = smoothness
         matrix = smoothness.between(anchors, anchors) + 1e-9 * np.eye(len(anchors))
         self.factor = cholesky(matrix, lower=True)
 
     def weights(self, points: Array) -> Array:
-        """Each anchor's weight at each point; and in a last row, the ratio of mean to median."""
+        """Return each anchor's weight at each point, and then exp(σ²/2) there as a last row.
+
+        They depend on no season, and are shaped (anchor + 1, point) so as to be kept as one array.
+        """
         cross = self.smoothness.between(points, self.anchors).T
-        known = solve_triangular(self.factor, cross, lower=True, check_finite=False)
-        doubt = self.smoothness.variance - np.einsum("ij,ij->j", known, known)
-        kriged = solve_triangular(self.factor, known, lower=True, trans="T", check_finite=False)
-        return np.vstack([kriged, np.exp(doubt / 2)])
+        white = solve_triangular(self.factor, cross, lower=True, check_finite=False)
+        weights = solve_triangular(self.factor, white, lower=True, trans="T", check_finite=False)
+        kriging_variance = self.smoothness.variance - np.einsum("ij,ij->j", white, white)
+        return np.vstack([weights, np.exp(kriging_variance / 2)])
 
     @staticmethod
     def medians(variances: Array, weights: Array) -> Array:
-        """Of each row of the anchors' `variances`, at the points of those `weights`."""
+        """Return exp(μ), shaped (season, point), from `variances` shaped (season, anchor)."""
         logs = np.log(variances)
         level = logs.mean(1, keepdims=True)
         return np.exp(level + (logs - level) @ weights[:-1])
+
+    @classmethod
+    def means(cls, variances: Array, weights: Array) -> Array:
+        """Return exp(μ + σ²/2), shaped (season, point), from `variances` as for `medians`."""
+        return cls.medians(variances, weights) * weights[-1]
 
 
 class Shrinkage(NamedTuple):
     """How much of the record's departure from the background is kept."""
 
-    weight: float
-    taper: float  # km
-    bandwidth: float  # months
+    weight: float  # Of the departure at the small scales.
+    taper: float  # The distance in km at which the departure between two anchors is halved.
+    bandwidth: float  # The sd in months of the window that pools the seasons.
 
 
 class Era(NamedTuple):
     """What changes from year to year."""
 
-    scale: float  # Multiplies the whole learned covariance.
-    noise: float  # A further nugget, in the data's units squared, for one station.
+    scale: float  # κ, which multiplies the whole learned covariance.
+    noise: float  # ν, a further nugget, in the data's units squared, for one station.
     station_share: float  # The mean of 1 / counts, for methods that ignore counts.
+
+
+class LocalFields(NamedTuple):
+    """The two learned quantities that belong to a place."""
+
+    sd: Array  # s, in the data's units.
+    nugget: Array  # n, as a share of s².
 
 
 @dataclass(frozen=True, eq=False)
 class Learned(Shared):
-    """A covariance that varies with place and season. docs/learned.md has its formula.
+    """A covariance that varies with place and season, by the formula at the top of this module.
 
     Attributes
     ----------
@@ -142,10 +213,18 @@ class Learned(Shared):
         shaped (season, anchor, anchor), in multiples of `QUANTUM`.
     moving_share
         The share of the background that can be taken out and leave a valid covariance.
+    background
+        The stationary covariance that the record departs from.
+    smoothness
+        How the sd and the nugget are carried from the anchors to other places.
+    shrinkage
+        What was done to the departure. It is kept only to be reported.
+    years
+        Those that have an era of their own.
     eras
         Shaped (year, field of `Era`). Its last row serves every year outside `years`.
     level_variance
-        Of a field's overall level, for a mean that is not estimated.
+        The variance of a field's overall level, for a mean that is not estimated.
     """
 
     anchors: Array
@@ -165,62 +244,84 @@ class Learned(Shared):
     __getstate__ = fields_only
 
     def era(self, year: int | None) -> Era:
+        """Return a year's era, or the usual one for None and for a year that has none."""
         rows = np.flatnonzero(self.years == year)
-        return Era(*self.eras[rows[0] if rows.size else -1].tolist())
+        row = rows[0] if rows.size else -1
+        return Era(*self.eras[row].tolist())
 
     def in_month(self, month: int) -> "Learned":
-        """The nearest season alone, which is lighter to send to a worker."""
-        return self._seasons[np.abs((self.months - month + 6) % 12 - 6).argmin()]
+        """Return only the season nearest to a calendar month, which is light to send."""
+        months_apart = np.abs((self.months - month + 6) % 12 - 6)
+        return self._seasons[months_apart.argmin()]
 
     @cached_property
     def _seasons(self) -> list["Learned"]:
-        names = "months", "sd", "nugget", "departure"
+        """Each season alone. They are kept, so that each is hashed only once."""
         return [
-            replace(self, **{name: getattr(self, name)[row : row + 1] for name in names})
+            replace(
+                self,
+                months=self.months[row : row + 1],
+                sd=self.sd[row : row + 1],
+                nugget=self.nugget[row : row + 1],
+                departure=self.departure[row : row + 1],
+            )
             for row in range(len(self.months))
         ]
 
     def is_valid(self) -> bool:
-        """Whether every term is a covariance, as it is unless a file was edited."""
-        positive = [self.sd, self.nugget, self.eras[:, ::2], self.background, self.smoothness]
-        others = [*self.eras[:, 1], self.exact_nugget, self.moving_share, self.level_variance]
-        if (
-            np.min([np.min(np.asarray(each)) for each in positive]) <= 0
-            or min(others) < 0
-            or self.moving_share > 1
-        ):
+        """Return whether every term is a covariance, as it is unless a file was edited.
+
+        The part that HMC holds fixed is one if (1 − `moving_share`) I + D is positive definite.
+        """
+        scales, noises, station_shares = self.eras.T
+        positive = [self.sd, self.nugget, scales, station_shares, self.background, self.smoothness]
+        if any(np.min(np.asarray(each)) <= 0 for each in positive):
             return False
-        spare = (1 - self.moving_share) * np.eye(len(self.anchors))
-        return all(
-            np.array_equal(one, one.T) and not lapack.dpotrf(QUANTUM * one + spare)[1]
-            for one in self.departure
-        )
+        if min(*noises, self.exact_nugget, self.level_variance) < 0:
+            return False
+        if self.moving_share < 0 or self.moving_share > 1:
+            return False
+        held_background = (1 - self.moving_share) * np.eye(len(self.anchors))
+        for departure in self.departure:
+            _, failed = lapack.dpotrf(QUANTUM * departure + held_background)
+            if failed or not np.array_equal(departure, departure.T):
+                return False
+        return True
 
     @cached_property
     def frame_digest(self) -> str:
-        """Of what every season shares. It finds cached results in any process."""
+        """A hash of what every season shares, which finds their cached results in any process."""
         return digest_of((self.anchors.tobytes(), self.background, self.smoothness))
 
     @cached_property
     def anchor_sites(self) -> Sites:
+        """The anchors G, as exact places."""
         return Sites.on_sphere(self.anchors)
 
     @cached_property
     def whitener(self) -> Array:
+        """The matrix c₀(G, G)^−½."""
         return self.background.whitener(self.anchor_sites)
 
     @cached_property
     def surface(self) -> VarianceSurface:
+        """What carries the sd and the nugget away from the anchors."""
         return VarianceSurface(self.anchors, self.smoothness)
 
     def features(self, sites: Sites) -> Array:
-        """Each site's covariance with the whitened anchors, shaped (site, anchor)."""
+        """Return ψ: each site's covariance with the whitened anchors, shaped (site, anchor)."""
         return self.background.between(sites, self.anchor_sites) @ self.whitener
 
-    def fields(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
-        """The sd and the nugget, each (season, point). The `surface`'s weights may be at hand."""
-        weights = self.surface.weights(points) if weights is None else weights
-        variance, nugget = (
-            VarianceSurface.medians(each, weights) for each in (self.sd**2, self.nugget)
+    def fields(self, points: Array, weights: Array | None = None) -> LocalFields:
+        """Return the sd and the nugget at some points, each shaped (season, point).
+
+        The sd's square is the lognormal's mean, so that a place gets more variance for not being
+        known. The nugget, a share of that, is its median. Pass the `surface`'s `weights` at these
+        points if they are at hand.
+        """
+        if weights is None:
+            weights = self.surface.weights(points)
+        return LocalFields(
+            sd=np.sqrt(VarianceSurface.means(self.sd**2, weights)),
+            nugget=VarianceSurface.medians(self.nugget, weights),
         )
-        return np.sqrt(variance * weights[-1]), nugget
