@@ -18,9 +18,9 @@ from crugp.data.units import temperature_scale
 from crugp.errors import InputError
 from crugp.execution.runner import Arrays, Runner
 from crugp.inference.linalg import one_blas_thread
-from crugp.learning.folds import Map
 from crugp.learning.history import FEWEST_YEARS, History
 from crugp.learning.procedure import adapt, learn
+from crugp.learning.tasks import Map
 from crugp.learning.trials import FEWEST_IN_TRIAL
 from crugp.output import learned_file
 from crugp.output.datasets import modelled_units

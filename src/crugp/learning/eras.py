@@ -1,42 +1,238 @@
 """A scale and a further nugget for each year, from errors in gaps of the years around it.
 
 Early values are noisier than a record's best years, and years far from the baseline vary more.
+So a year's covariance is κ times the learned one, and each station adds a variance ν.
 """
 
-import numpy as np
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
+from scipy.linalg import eigh
+
+from crugp.covariance.learned.model import QUANTUM, Learned, Shrinkage
+from crugp.learning.departures import Anchoring, ValueCovariance
+from crugp.learning.folds import Folds, HeldBack
 from crugp.learning.history import History
-from crugp.learning.trials import deviance
+from crugp.learning.tasks import Map, TaskResult
+from crugp.learning.trials import ErrorSums, repeats_for, trials_of
 from crugp.model.geometry import Array, Index
 
-# Further nuggets to try, over a typical value's variance.
+# The further nuggets to try, over a typical value's variance. Each is a quarter more than the
+# last, and one eigenbasis serves them all.
 NOISES = np.concatenate([[0.0], np.geomspace(1e-3, 30, 48)])
-BEYOND_THE_ENDS = 10  # years
-# As how many values the whole record counts in each year's noise, and in its scale.
-_WHOLE_IN_NOISE, _WHOLE_IN_SCALE = 5.0, 50.0
-_AS_IT_STANDS = 10.0  # The same for a scale of one, in the whole record's.
+# Years after the record's last get eras too, for new values. So many years on, the record's
+# nearest steps have lost most of their weight.
+BEYOND_THE_ENDS = 10
+# The trials wanted of a whole record. A long one gets more, since every step tried has one.
+_TRIALS = 200
+# The seasons that are tried, evenly spaced. Each costs an eigendecomposition in every fold.
+_SEASONS_TRIED = 4
+# The whole record counts as so many predictions in each year's choice of noise. It decides only
+# where a year has next to no trials near it.
+_WHOLE_IN_NOISE = 5.0
+# It counts as so many in each year's scale, which a few predictions would leave far too uncertain.
+_WHOLE_IN_SCALE = 50.0
+# A scale of one counts as so many predictions in the whole record's, for a record of few values.
+_AS_IT_STANDS = 10.0
 # Trials can hide only what a record has. What it lacks is less well learned: in hindcasts, by
 # about this factor in variance.
 _MARGIN = 1.1
+# The two kinds of prediction that `score_noises` makes.
+_IN_GAPS = 0
+_ONE_LEFT_OUT = 1
 
 
-def fit_eras(history: History, sums: Array, noises: Array) -> tuple[Index, Array]:
-    """The years, and a row of `Era` for each and one for any other, from each step's `sums`."""
+class EraTable(NamedTuple):
+    """Eras as `Learned` holds them: a row of `Era` for each year, and a last for any other."""
+
+    years: Index
+    eras: Array
+
+
+def choose_eras(folds: Folds, shrinkage: Shrinkage, anchoring: Anchoring, run: Map) -> EraTable:
+    """Fit the eras of the record that is learned from, predicting each fold from the others."""
+    noises = NOISES * np.median(folds.spread.sd) ** 2
+    tried = _seasons_to_try(len(folds.seasons))
+    parts = [part for part in folds.parts() if part.season in tried]
+    repeats = repeats_for(_TRIALS, sum(len(part.steps) for part in parts))
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for part in parts:
+            departure = folds.shrunk(part.season, shrinkage, without=part.fold)
+            yield folds.held_back(part), folds.frame.values, anchoring, departure, noises, repeats
+
+    sums = _no_sums(folds.history, noises)
+    for part, result in zip(parts, run(_score_fold, tasks(), len(parts)), strict=True):
+        sums[part.steps] = result["sums"]
+    return fit_eras(folds.history, sums, noises)
+
+
+def eras_of_another(learned: Learned, record: History, run: Map) -> EraTable:
+    """Fit the eras of a record that was not learned from, so that none of it need be left out."""
+    learned_seasons = np.searchsorted(learned.months, record.seasons)
+    fields = learned.fields(record.sites.points)
+    sd = fields.sd[learned_seasons]
+    nuggets = fields.nugget[learned_seasons]
+    history = record.without_drift().standardised(sd)
+    stationary = ValueCovariance.stationary(history, learned.background, nugget=0.0)
+    features = learned.features(record.sites)
+    steps_tried = {
+        season: np.flatnonzero(history.months == record.seasons[season])
+        for season in _seasons_to_try(len(sd))
+    }
+    repeats = repeats_for(_TRIALS, sum(len(steps) for steps in steps_tried.values()))
+
+    def tasks(scale: float, noises: Array) -> Iterator[tuple[Any, ...]]:
+        for season, steps in steps_tried.items():
+            held_back = HeldBack(history.steps(steps), sd[season])
+            departure = learned.departure[learned_seasons[season]]
+            change = _SeasonChange(features, departure, more_nugget=nuggets[season], scale=scale)
+            yield held_back, stationary, change, noises, repeats
+
+    scale = learned.era(None).scale
+    # Known errors do not grow with the scale, so a first pass brings it near to its value.
+    for _ in range(2 if record.error_variance.any() else 1):
+        noises = NOISES * scale * np.median(sd) ** 2
+        sums = _no_sums(history, noises)
+        results = run(_score_season, tasks(scale, noises), len(steps_tried))
+        for steps, result in zip(steps_tried.values(), results, strict=True):
+            sums[steps] = result["sums"]
+        table = fit_eras(history, sums, noises)
+        table.eras[:, 0] *= scale
+        scale = table.eras[-1, 0]
+    return table
+
+
+def fit_eras(history: History, sums: Array, noises: Array) -> EraTable:
+    """Turn each step's `sums`, from `score_noises`, into an era for each year.
+
+    A year pools the sums of the steps near it. Its noise is the one of least deviance, over both
+    kinds of prediction. At that noise, its scale is the mean of e² / v in the gaps, drawn towards
+    that of all years, and raised by a margin. The noise was tried at a scale of one, so it is
+    multiplied by the scale too, but not by the margin.
+    """
     years = np.arange(history.years.min(), history.years.max() + 1 + BEYOND_THE_ENDS)
-    near = history.nearness(years)
-    whole = sums.sum(0) + np.array([0.0, _AS_IT_STANDS, _AS_IT_STANDS, 0.0])
-    local = np.tensordot(near, sums, 1) + whole * (_WHOLE_IN_NOISE / whole[0, 0, 2])
-    pooled = np.concatenate([local, whole[None]])
-    best = deviance(pooled.sum(1)).argmin(1)
-    _, squares, count, _ = pooled[np.arange(len(best)), 0, best].T
-    usual = np.average(squares / count, weights=count)
-    scale = (squares + _WHOLE_IN_SCALE * usual) / (count + _WHOLE_IN_SCALE)
-    near = np.vstack([near, np.zeros_like(near[0])]) + 1e-6
-    shares = near @ (history.seen * history.station_share).sum(1) / (near @ history.seen.sum(1))
-    return years, np.column_stack([_MARGIN * scale, scale * noises[best], shares])
+    nearness = history.nearness(years)
+    scale_of_one = np.array([0.0, _AS_IT_STANDS, _AS_IT_STANDS, 0.0])
+    whole = sums.sum(0) + scale_of_one
+    whole_count = ErrorSums.unstacked(whole).predictions[_IN_GAPS, 0]
+    by_year = np.tensordot(nearness, sums, 1) + whole * (_WHOLE_IN_NOISE / whole_count)
+    pooled = np.concatenate([by_year, whole[None]])
+
+    best_noise = ErrorSums.unstacked(pooled.sum(1)).deviance().argmin(1)
+    in_gaps = ErrorSums.unstacked(pooled[np.arange(len(pooled)), _IN_GAPS, best_noise])
+    squares = in_gaps.relative_squares
+    counts = in_gaps.predictions
+    usual_scale = np.average(squares / counts, weights=counts)
+    scales = (squares + _WHOLE_IN_SCALE * usual_scale) / (counts + _WHOLE_IN_SCALE)
+
+    shares = _mean_station_shares(history, nearness)
+    return EraTable(years, np.column_stack([_MARGIN * scales, scales * noises[best_noise], shares]))
 
 
 def level_variance(history: History) -> float:
-    """Enough for a field's level to reach the farthest that any year's mean is from zero."""
+    """Return the square of the farthest that any year's mean is from zero.
+
+    As the variance of a field's level, it lets that level reach any year's.
+    """
     years = np.unique(history.years)
     return max(float(np.nanmean(history.values[history.years == year])) ** 2 for year in years)
+
+
+def score_noises(
+    held_back: HeldBack, values: ValueCovariance, noises: Array, repeats: int
+) -> Array:
+    """Score each further nugget on trials of the steps `held_back`.
+
+    Returns stacked `ErrorSums`, shaped (step, kind, noise, sum), as a mean over a step's trials.
+    The first kind predicts the gaps. The second leaves out one shown value at a time, which tells
+    noise from scale: its error is (K⁻¹y)ᵢ / (K⁻¹)ᵢᵢ, with the variance 1 / (K⁻¹)ᵢᵢ.
+    """
+    history, sd = held_back
+    sums = _no_sums(history, noises)
+    for trial in trials_of(history, repeats):
+        step, rows, shown = trial
+        # In these units the further nugget ν is the same at every site. So with K = Q Λ Qᵀ, one
+        # eigenbasis gives every (K + νI)⁻¹ = Q (Λ + ν)⁻¹ Qᵀ.
+        unit = sd[rows] / np.sqrt(history.station_share[step, rows])
+        matrix = trial.covariance(values, history, sd) * np.outer(unit, unit)
+        data = history.values[step, rows] * unit
+        eigenvalues, modes = eigh(matrix[:shown, :shown], driver="evd", check_finite=False)
+        inverses = 1 / (eigenvalues + noises[:, None])
+        solved = inverses * (data[:shown] @ modes)
+
+        cross = modes.T @ matrix[:shown, shown:]
+        errors = solved @ cross - data[shown:]
+        variances = matrix.diagonal()[shown:] + noises[:, None] - inverses @ cross**2
+        sums[step, _IN_GAPS] += ErrorSums.of(errors, variances).stacked() / repeats
+
+        variances = 1 / (inverses @ modes.T**2)
+        errors = solved @ modes.T * variances
+        sums[step, _ONE_LEFT_OUT] += ErrorSums.of(errors, variances).stacked() / repeats
+    return sums
+
+
+class _SeasonChange(NamedTuple):
+    """What turns the background's covariance of some values into one season's learned one."""
+
+    features: Array  # Ψ, shaped (site, anchor).
+    departure: Index  # D, in multiples of `QUANTUM`.
+    more_nugget: Array  # At each site.
+    scale: float
+
+    def applied_to(self, stationary: ValueCovariance) -> ValueCovariance:
+        """Add Ψ D Ψᵀ and the nugget to the background, and multiply all by the scale."""
+        change = self.features @ (QUANTUM * self.departure) @ self.features.T
+        return ValueCovariance(
+            between=self.scale * (stationary.between + change),
+            within=self.scale * (stationary.within + self.more_nugget),
+        )
+
+
+def _score_season(
+    held_back: HeldBack,
+    stationary: ValueCovariance,
+    change: _SeasonChange,
+    noises: Array,
+    repeats: int,
+) -> TaskResult:
+    """Run `score_noises` under one season's learned covariance, as a task."""
+    return {"sums": score_noises(held_back, change.applied_to(stationary), noises, repeats)}
+
+
+def _score_fold(
+    held_back: HeldBack,
+    stationary: ValueCovariance,
+    anchoring: Anchoring,
+    departure: Array,
+    noises: Array,
+    repeats: int,
+) -> TaskResult:
+    """Finish learning from the other folds' `departure`, and score the noises, as a task."""
+    anchored = anchoring(departure)
+    change = _SeasonChange(
+        features=anchoring.features,
+        departure=anchored.departure,
+        more_nugget=anchored.nugget - anchoring.nugget,
+        scale=1.0,
+    )
+    return _score_season(held_back, stationary, change, noises, repeats)
+
+
+def _mean_station_shares(history: History, nearness: Array) -> Array:
+    """Return the mean of 1 / counts over the values near each year, and last over all values."""
+    # With the small addition, a year that is near no step weighs them all alike.
+    weights = np.vstack([nearness, np.zeros_like(nearness[0])]) + 1e-6
+    seen = history.seen
+    return weights @ (seen * history.station_share).sum(1) / (weights @ seen.sum(1))
+
+
+def _seasons_to_try(seasons: int) -> list[int]:
+    """Pick up to `_SEASONS_TRIED` of so many seasons, evenly spaced from the first."""
+    return sorted({turn * seasons // _SEASONS_TRIED for turn in range(_SEASONS_TRIED)})
+
+
+def _no_sums(history: History, noises: Array) -> Array:
+    """Return zeros in the shape of `score_noises`' result."""
+    return np.zeros((len(history.values), 2, len(noises), len(ErrorSums._fields)))

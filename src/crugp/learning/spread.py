@@ -1,6 +1,7 @@
 """The sd at each anchor and season: its own values' variance, smoothed by kriging the logs."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -11,94 +12,191 @@ from crugp.covariance.learned.model import Smoothness, separations
 from crugp.learning.history import History, season_weights
 from crugp.model.geometry import Array, Index
 
-_BANDWIDTH = 1.0  # months
-# Neighbouring months and years are alike, so values tell less than their number suggests.
+# The sd in months of the window that pools seasons. A month's neighbours then count 0.6 each,
+# which steadies its variance and leaves most of the seasonal cycle.
+_BANDWIDTH = 1.0
+# Neighbouring months and years are alike, so values count as this share of independent ones. It
+# need only be near, since `_fit_smoothness` fits a factor on the noise that follows from it.
 _INDEPENDENT_SHARE = 0.6
+# No variance is taken as less than this share of a typical one. The log of a place that never
+# varies, as under sea ice, would otherwise drag down all its neighbours.
 _LEAST_OF_TYPICAL = 1e-3
-_ROUNDS = 6
-_FITTED_ON = 400  # anchors
+# Stated errors may be too large, so they always leave this share of a variance.
+_LEAST_LEFT_BY_ERRORS = 0.1
+# Rounds of fitting the sites' variances and the eras' factors in turn. The factors only even out
+# the record, so they need not converge in full.
+_EVENING_ROUNDS = 6
+# The least factor of an era, lest a stretch of constant values be magnified without bound.
+_QUIETEST_ERA = 0.1
+# The anchors of a season that `Smoothness` is fitted to. The cost grows as their cube, and a few
+# hundred are plenty for four numbers.
+_ANCHORS_IN_FIT = 400
+
+
+class LogVariances(NamedTuple):
+    """Estimates of log variances, shaped (season, anchor)."""
+
+    logs: Array  # NaN where an anchor has no values in or near the season.
+    noise: Array  # The sampling variance of each.
 
 
 class Spread:
-    """The `smoothness` of a record's log variances, and the sd that any of its steps give."""
+    """The sd of a record at its anchors, from all its steps or with some left out.
+
+    Each anchor's log variance is estimated from its own values. These noisy estimates are then
+    smoothed by kriging, so that a short record borrows from its neighbours.
+
+    Attributes
+    ----------
+    smoothness
+        The covariance of the true log variances from place to place.
+    sd
+        From all the steps, shaped (season, anchor).
+    """
 
     def __init__(self, history: History, weights: Array) -> None:
-        self.history = history = _evened(history, weights)
+        self._history = _evened(history, weights)
         chords, zonal = separations(history.sites.points, history.sites.points)
-        whole = _log_variances(history, np.ones(len(history.years), bool))
-        self.smoothness, self.noise_factor = _fit(*whole, chords, zonal)
-        self.prior = self.smoothness.at(chords, zonal)
-        self.sd = np.array([self._smoothed(*each) for each in zip(*whole, strict=True)])
+        estimates = log_variances(self._history, np.ones(len(history.years), bool))
+        self.smoothness, self._noise_factor = _fit_smoothness(estimates, chords, zonal)
+        self._prior = self.smoothness.at(chords, zonal)
+        seasons = range(len(estimates.logs))
+        self.sd = np.array([self._smoothed_sd(estimates, season) for season in seasons])
+        self._estimates_without: dict[bytes, LogVariances] = {}
 
-    def without(self, steps: Index, season: int) -> Array:
-        """One season's sd at each anchor, had those `steps` not been seen."""
-        logs, noise = (each[season] for each in _log_variances(self.history, ~steps))
-        return self._smoothed(logs, noise) if np.isfinite(logs).any() else self.sd[season]
+    def without(self, is_left_out: Index, season: int) -> Array:
+        """Return one season's sd at each anchor, had the steps that are marked not been seen."""
+        key = is_left_out.tobytes()
+        if key not in self._estimates_without:
+            self._estimates_without[key] = log_variances(self._history, ~is_left_out)
+        estimates = self._estimates_without[key]
+        if not np.isfinite(estimates.logs[season]).any():
+            return self.sd[season]
+        return self._smoothed_sd(estimates, season)
 
-    def _smoothed(self, logs: Array, noise: Array) -> Array:
+    def _smoothed_sd(self, estimates: LogVariances, season: int) -> Array:
+        """Krige one season's log variances y, and return the sd at every anchor.
+
+        With the mean m, prior covariance P and noise N, log sd² = m + P (P + N)⁻¹ (y − m).
+        """
+        logs = estimates.logs[season]
         known = np.flatnonzero(np.isfinite(logs))
-        level, cross = logs[known].mean(), self.prior.take(known, 0)
-        matrix = cross.take(known, 1) + np.diag(self.noise_factor * noise[known])
-        return np.exp((level + cho_solve(cho_factor(matrix), logs[known] - level) @ cross) / 2)
+        level = logs[known].mean()
+        cross = self._prior.take(known, 0)
+        noise = self._noise_factor * estimates.noise[season, known]
+        factor = cho_factor(cross.take(known, 1) + np.diag(noise))
+        smoothed = level + cho_solve(factor, logs[known] - level) @ cross
+        return np.exp(smoothed / 2)
 
 
 def _evened(history: History, weights: Array) -> History:
-    """As if every era varied like the steps of most weight.
+    """Rescale a record so that every era varies like the steps of most weight.
 
-    Otherwise a long record, which reaches into noisier times, would seem to vary more.
+    Otherwise a long record, which reaches into noisier times, would seem to vary more. A value's
+    variance is taken as its site's variance times its era's factor.
     """
     squares = history.values**2
     factors: Array = np.ones((len(weights), 1))
-    for _ in range(_ROUNDS):
+    for _ in range(_EVENING_ROUNDS):
         variances = np.nanmean(squares / factors, 0)
         relative = squares / np.maximum(variances, _LEAST_OF_TYPICAL * variances.mean())
-        factors = history.slow_mean(relative, np.ones(len(variances)))[:, None]
-        factors = np.maximum(factors / np.average(factors[:, 0], weights=weights), 0.1)
-    errors = history.error_variance / factors
-    return replace(history, values=history.values / np.sqrt(factors), error_variance=errors)
+        of_steps = history.slow_mean(relative, np.ones(len(variances)))
+        of_steps = of_steps / np.average(of_steps, weights=weights)
+        factors = np.maximum(of_steps, _QUIETEST_ERA)[:, None]
+    return replace(
+        history,
+        values=history.values / np.sqrt(factors),
+        error_variance=history.error_variance / factors,
+    )
 
 
-def _log_variances(history: History, steps: Index) -> tuple[Array, Array]:
-    """Unbiased logs of the variance less known errors, or NaN, and their sampling variances."""
-    seasons, seen = history.seasons, history.seen & steps[:, None]
+def log_variances(history: History, is_used: Index) -> LogVariances:
+    """Estimate each anchor's log variance in each season, from the steps that are marked.
+
+    The variance is a weighted mean of the squared values less their known errors. A value weighs
+    less the further its month is from the season, and the larger its error is.
+
+    The log of a mean of ν squared normals is biased by ψ(ν/2) − log(ν/2), where ψ is the digamma
+    function, and has the variance ψ′(ν/2). That bias is taken out. For weights w, ν is a share
+    of (Σw)² / Σw².
+    """
+    seasons = history.seasons
+    seen = history.seen & is_used[:, None]
+    # How much each step counts towards each season, shaped (season, step).
     pool = season_weights(seasons, _BANDWIDTH)[:, np.searchsorted(seasons, history.months)]
     squares = np.where(seen, history.values, 0.0) ** 2
     errors = np.where(seen, history.error_variance, 0.0)
-    rough = squares.sum(0) / np.maximum(seen.sum(0), 1) + 1e-100
-    weights = seen * (rough / (rough + errors)) ** 2
-    total = pool @ weights + 1e-300
-    observed = pool @ (weights * squares) / total
-    # Stated errors may be too large, so they never take all of a variance.
-    variance = np.maximum(observed - pool @ (weights * errors) / total, 0.1 * observed)
-    freedom = _INDEPENDENT_SHARE * total**2 / (pool**2 @ weights**2 + 1e-300)
-    known = (pool @ seen >= 1) & (variance > 0)
-    typical = np.median(variance[known]) if known.any() else 1.0
+    rough_variance = squares.sum(0) / np.maximum(seen.sum(0), 1) + 1e-100
+    weights = seen * (rough_variance / (rough_variance + errors)) ** 2
+
+    total_weight = pool @ weights + 1e-300
+    mean_square = pool @ (weights * squares) / total_weight
+    mean_error = pool @ (weights * errors) / total_weight
+    variance = np.maximum(mean_square - mean_error, _LEAST_LEFT_BY_ERRORS * mean_square)
+    is_known = (pool @ seen >= 1) & (variance > 0)
+    typical = np.median(variance[is_known]) if is_known.any() else 1.0
     variance = np.maximum(variance, _LEAST_OF_TYPICAL * typical)
+
+    freedom = _INDEPENDENT_SHARE * total_weight**2 / (pool**2 @ weights**2 + 1e-300)
     half = np.maximum(freedom, 1.0) / 2
     logs = np.log(variance) - digamma(half) + np.log(half)
-    return np.where(known, logs, np.nan), polygamma(1, half)
+    return LogVariances(logs=np.where(is_known, logs, np.nan), noise=polygamma(1, half))
 
 
-def _fit(logs: Array, noise: Array, chords: Array, zonal: Array) -> tuple[Smoothness, float]:
-    """By maximum likelihood in up to two opposite seasons, with a factor on the noise."""
-    rng, samples = np.random.default_rng(0), []
-    for season in sorted({0, len(logs) // 2}):
-        some = rng.permutation(np.flatnonzero(np.isfinite(logs[season])))[:_FITTED_ON]
-        block, values = np.ix_(some, some), logs[season, some]
-        samples.append((chords[block], zonal[block], noise[season, some], values - values.mean()))
+class _SeasonSample(NamedTuple):
+    """One season's log variances at some anchors, with those anchors' `separations`."""
 
-    def deviance(logged: Array) -> float:
-        *smoothness, factor = np.exp(logged)
-        total = 0.0
-        for some_chords, some_zonal, variances, values in samples:
-            matrix = Smoothness(*smoothness).at(some_chords, some_zonal)
-            root = cho_factor(matrix + np.diag(factor * variances), check_finite=False)
-            total += 2 * np.log(root[0].diagonal()).sum() + values @ cho_solve(root, values)
-        return total
+    centred_logs: Array
+    noise: Array
+    chords: Array
+    zonal: Array
+
+    def deviance(self, smoothness: Smoothness, noise_factor: float) -> float:
+        """Return log |K| + yᵀK⁻¹y, which is −2 log likelihood less a constant."""
+        matrix = smoothness.at(self.chords, self.zonal) + np.diag(noise_factor * self.noise)
+        factor = cho_factor(matrix, check_finite=False)
+        log_determinant = 2 * np.log(factor[0].diagonal()).sum()
+        return log_determinant + self.centred_logs @ cho_solve(factor, self.centred_logs)
+
+
+def _fit_smoothness(
+    estimates: LogVariances, chords: Array, zonal: Array
+) -> tuple[Smoothness, float]:
+    """Fit the covariance of the log variances, and a factor on their noise.
+
+    The fit is by maximum likelihood, on a sample of the anchors in up to two opposite seasons.
+    """
+    rng = np.random.default_rng(0)
+    samples = []
+    for season in sorted({0, len(estimates.logs) // 2}):
+        known = np.flatnonzero(np.isfinite(estimates.logs[season]))
+        anchors = rng.permutation(known)[:_ANCHORS_IN_FIT]
+        logs = estimates.logs[season, anchors]
+        block = np.ix_(anchors, anchors)
+        sample = _SeasonSample(
+            centred_logs=logs - logs.mean(),
+            noise=estimates.noise[season, anchors],
+            chords=chords[block],
+            zonal=zonal[block],
+        )
+        samples.append(sample)
+
+    def deviance(log_parameters: Array) -> float:
+        *smoothness, noise_factor = np.exp(log_parameters)
+        return sum(sample.deviance(Smoothness(*smoothness), noise_factor) for sample in samples)
 
     extent = chords.max()
-    bounds = np.log([(1e-3, 5.0), (extent / 100, extent), (0.05, 2.0), (0.3, 30.0)])
-    start = np.log([0.5, extent / 4, 0.5, 1.0])
-    found = minimize(deviance, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-4})
-    *smoothness, factor = np.exp(found.x).tolist()
-    return Smoothness(*smoothness), factor
+    # The start, the least and the most of each parameter.
+    search = np.log(
+        [
+            (0.5, 1e-3, 5.0),  # local_variance
+            (extent / 4, extent / 100, extent),  # local_range
+            (0.5, 0.05, 2.0),  # zonal_variance
+            (1.0, 0.3, 30.0),  # the factor on the noise
+        ]
+    )
+    found = minimize(
+        deviance, search[:, 0], method="L-BFGS-B", bounds=search[:, 1:], options={"ftol": 1e-4}
+    )
+    *smoothness, noise_factor = np.exp(found.x).tolist()
+    return Smoothness(*smoothness), noise_factor
