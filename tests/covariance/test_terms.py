@@ -190,3 +190,9 @@ def test_a_model_names_its_parameters_when_one_is_wrong():
         gp.Model(MODELS["sum"][0], fixed={"angle": 3})
     with pytest.raises(InputError, match="each of tau2, beta, nugget, angle, ratio"):
         gp.Kriging(gp.Model(MODELS["anisotropic"][0]), observations("cell"), gp.Parameters(1, 1, 1))
+
+
+def test_kernels_terms_and_sums_add_in_any_grouping():
+    a, b, c, d = gp.Matern32(), Tilt(), Cauchy(), gp.Anisotropic(gp.Exponential())
+    for total in (a + b + c + d, (a + b) + (c + d), a + (b + (c + d))):
+        assert total.parts == (a, b, c, d)

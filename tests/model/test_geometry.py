@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pyproj import Geod
 
 from crugp.model.correlation import CorrelationMatrix
-from crugp.model.geometry import Sphere
+from crugp.model.geometry import Sphere, quick_arc
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
 
@@ -38,3 +38,13 @@ def test_every_kernel_is_valid_on_the_globe_at_long_range(name, variance):
     sites = Sites.on_sphere(oracle.grid(-180, 180, -90, 90, 10), variance)
     matrix = CorrelationMatrix(KERNELS[name], sites)(1e-4 ** KERNELS[name].power)
     assert np.linalg.eigvalsh(matrix)[0] > -1e-11
+
+
+@pytest.mark.parametrize("longest", [0.0, 1.0, 300.0, 3000.0, 5500.0, 7000.0, 12_742.0])
+def test_the_quick_arc_is_the_arcsine_to_single_precision(longest):
+    chords = np.linspace(0, longest, 1000, dtype=np.float32)[:-1]
+    expected = 2 * 6371 * np.arcsin(chords.astype(float) / (2 * 6371))
+    # The arcsine itself loses digits towards the antipode.
+    rtol = 2e-6 if longest > 12_000 else 2e-7
+    np.testing.assert_allclose(quick_arc(chords), expected, rtol=rtol)
+    np.testing.assert_allclose(quick_arc(chords.astype(float)), expected, rtol=1e-13)
