@@ -1,3 +1,5 @@
+"""Small seeded sources for the tests of data, and ways to prepare them."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -50,7 +50,9 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture(autouse=True)
 def server(monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.replies, server.requests, server.logins = {}, [], []
+        server.replies = {}
+        server.requests = []
+        server.logins = []
         server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setenv("CRUGP_MIRROR", server.url)
         monkeypatch.setenv("CRUGP_HIDDEN_URLS", "{}")
@@ -267,7 +269,8 @@ def test_the_workflow_keeps_a_copy_and_replaces_a_deleted_one(server):
 
     source = server.url.replace("//", "//ann:sesame@") + "/a.csv"
     Path("mine.yaml").write_text(f"analyses: {{a: {{source: '{source}'}}}}")
-    copy, target = cache_path(source), "results/a/observations.nc"
+    copy = cache_path(source)
+    target = "results/a/observations.nc"
     copy.parent.mkdir(parents=True)
     copy.write_bytes(TABLE)
     assert run(target, "--forceall").returncode == 0

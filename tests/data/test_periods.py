@@ -159,7 +159,8 @@ def test_a_gap_does_not_alias_the_seasonal_cycle(field, read, caplog):
 
 def test_anova_is_the_least_squares_fit(read):
     rng = np.random.default_rng(0)
-    years, cells = 12, 8
+    years = 12
+    cells = 8
     values = rng.normal(size=(years, cells)) + np.arange(years)[:, None] + 10 * np.arange(cells)
     values[:-1][rng.random((years - 1, cells)) < 0.4] = np.nan
     year, cell = np.nonzero(~np.isnan(values))

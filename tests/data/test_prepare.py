@@ -227,9 +227,8 @@ def test_the_papers_field_in_both_forms(reference, read):
 
 
 def test_the_ocean_pair(reference, read):
-    (sst,), (errors,) = (
-        list(reference.glob(f"ocean/{name}*")) for name in ("HadSST*2014", "*uncorr")
-    )
+    (sst,) = reference.glob("ocean/HadSST*2014*")
+    (errors,) = reference.glob("ocean/*uncorr*")
     result = read(sst, observation_error=str(errors))
     with xr.open_dataset(errors) as original:
         expected = original["tas_unc"].where(result["observed"].notnull().values)

@@ -1,3 +1,5 @@
+"""The places to predict at: default grids, spacings and tables."""
+
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +41,8 @@ def test_impossible_spacings(field, targets, target, message):
 
 @pytest.mark.parametrize(("west", "size"), [(8.03, 0.1), (-20, 45), (171, 20)])
 def test_points_get_a_map_that_covers_them(targets, west, size):
-    lon, lat = west + size * np.array([0, 0.5, 1]), 10 + size * np.array([0, 1, 0.3])
+    lon = west + size * np.array([0, 0.5, 1])
+    lat = 10 + size * np.array([0, 1, 0.3])
     grid = targets(pd.DataFrame({"lon": (lon + 180) % 360 - 180, "lat": lat, "v": [1, 2, 3]}))
     assert 1500 < grid.sizes["lat"] * grid.sizes["lon"] < 11_000
     assert west - size / 20 < grid["lon_bnds"].min() <= west

@@ -74,6 +74,7 @@ def test_a_results_spreads_are_differences(field):
 
 
 def pair(units, other, name="other"):
+    """Two stations with the values `v` in `units`, and a second variable in `other` units."""
     values = {"v": ("s", [1.0, 2], {"units": units}), name: ("s", [4.0, 9], {"units": other})}
     return xr.Dataset(values, {"lon": ("s", [0, 0]), "lat": ("s", [0, 1])})
 
@@ -129,6 +130,13 @@ def test_companions_that_cannot_be_converted(read, key, units, other):
         read(pair(units, other), **{key: "other"})
 
 
+def hold_out(value, units):
+    """Write held.nc, in which both variables of `pair` have this value at one station."""
+    variable = ("s", [value], {"units": units})
+    place = {"lon": ("s", [5]), "lat": ("s", [5])}
+    xr.Dataset({"v": variable, "other": variable}, place).to_netcdf("held.nc")
+
+
 @pytest.mark.parametrize(
     ("given", "wanted"),
     [
@@ -153,12 +161,13 @@ def test_companions_that_cannot_be_converted(read, key, units, other):
     ],
 )
 def test_values_are_converted_as_udunits_would(read, given, wanted):
-    held = xr.Dataset({"v": ("s", [3e5], {"units": given}), "lon": ("s", [5]), "lat": ("s", [5])})
-    held.set_coords(["lon", "lat"]).to_netcdf("held.nc")
-    data = pair(wanted, "1")[["v"]]
+    hold_out(3e5, given)
+    data = pair(wanted, wanted)
     data["v"].values += 280
+    result = read(data, holdout="held.nc", covariates="other")
     expected = cf_units.Unit(given).convert(3e5, wanted)
-    assert_allclose(read(data, holdout="held.nc")["truth"].item(), expected, rtol=1e-12)
+    assert_allclose(result["truth"].item(), expected, rtol=1e-12)
+    assert_allclose(result["truth_covariate_1"].item(), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -196,8 +205,7 @@ def test_a_date_is_no_length_of_time(given):
 
 @pytest.mark.parametrize(("given", "value"), [("0.1 degF", 500), ("0.1 degC", 100)])
 def test_tenths_of_a_degree_keep_their_scales_zero(read, given, value):
-    held = xr.Dataset({"v": ("s", [value], {"units": given}), "lon": ("s", [5]), "lat": ("s", [5])})
-    held.set_coords(["lon", "lat"]).to_netcdf("held.nc")
+    hold_out(value, given)
     assert_allclose(read(pair("degC", "1")[["v"]], holdout="held.nc")["truth"].item(), 10)
 
 

@@ -103,6 +103,7 @@ def _field_facts(field: Field) -> list[_Fact]:
 
 
 def _record_text(steps: Steps) -> str:
+    """Give a record's span, the number and length of its steps, and its calendar."""
     count = "1 step" if len(steps) == 1 else f"{len(steps):,} steps"
     dated_by = "stamps" if steps.bounds is None else "bounds"
     return (
@@ -154,6 +155,7 @@ def _coverage_text(values: np.ndarray, observations: xr.Dataset, field: Field) -
 
 
 def _values_text(values: np.ndarray, observations: xr.Dataset) -> str:
+    """Give the range and the mean of the values, with their units."""
     text = f"{np.nanmin(values):.5g} to {np.nanmax(values):.5g}"
     if (units := observations["observed"].attrs["units"]) != "1":
         text += f" {units}"

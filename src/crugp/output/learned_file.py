@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from crugp.covariance.learned.model import QUANTUM, Background, Era, Learned, Shrinkage, Smoothness
-from crugp.data.assemble.quantity import DIFFERENCE
-from crugp.data.units import involves_temperature
+from crugp.data.units import DIFFERENCE, involves_temperature
 from crugp.errors import InputError
 from crugp.files import atomic
 

@@ -112,6 +112,7 @@ class _Allowance:
         return File(path, origin, formats.kind_of(path) if kind == "zip" else kind)
 
     def _check(self, group: str, more_bytes: int, origin: str) -> None:
+        """Refuse to go on if so many more bytes would take a group's total past its limit."""
         limits.check(
             count=self._bytes_written[group] + more_bytes,
             limit=limits.UNPACKED_GRID_BYTES if group == "grids" else limits.TEXT_BYTES,

@@ -5,7 +5,8 @@ import logging
 import pandas as pd
 import xarray as xr
 
-from crugp.data.fetch.unpack import File, scratch_folder
+from crugp.data.fetch.scratch import scratch_folder
+from crugp.data.fetch.unpack import File
 from crugp.data.field import listing
 from crugp.data.readers.grids.backends import opening
 from crugp.errors import InputError
