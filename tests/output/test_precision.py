@@ -90,6 +90,14 @@ def test_one_field_and_data_and_area_means_keep_every_digit_at_any_size(tmp_path
         xr.testing.assert_identical(written(tmp_path / "exact.nc", dataset, STEPS), dataset)
 
 
+def test_means_of_rounded_maps_do_not_claim_the_precision_of_those(tmp_path):
+    months = written(tmp_path / "months.nc", maps())
+    means = months.coarsen(time=3).mean(keep_attrs=True)
+    found = written(tmp_path / "means.nc", means)
+    xr.testing.assert_equal(found, means)
+    assert found.attrs["precision"].startswith("Made from maps that were each rounded")
+
+
 def test_small_differences_between_rounded_methods_survive(tmp_path):
     kile = maps()
     change = 0.01 * kile.sd

@@ -27,6 +27,7 @@ OF_DIFFERENCES = (
     "Taken from rounded maps. A difference of estimates is off by at most "
     f"1/{2 ** (_BITS_KEPT - 1)} of the larger sd, and one of widths by twice that."
 )
+_INHERITED = f"Made from maps that were each rounded by at most 1/{2**_BITS_KEPT} of their own sd."
 
 _IN_UNITS_OF_SD = ("estimate", "sd", "lower", "upper")
 ROUNDED = (*_IN_UNITS_OF_SD, "constraint")
@@ -37,16 +38,30 @@ def has_maps(dataset: xr.Dataset) -> bool:
     return all(name in dataset and dataset[name].dims[:1] == ("time",) for name in _IN_UNITS_OF_SD)
 
 
-def rounded_maps(maps: xr.Dataset) -> xr.Dataset:
-    """Return a copy of a method's maps, rounded as its `precision` attribute then says."""
+def is_rounded(dataset: xr.Dataset) -> bool:
+    """Tell whether `stored_maps` has rounded this dataset."""
+    return str(dataset.attrs.get(ATTRIBUTE, "")).startswith(OF_MAPS)
+
+
+def stored_maps(maps: xr.Dataset, *, is_long: bool) -> xr.Dataset:
+    """Return a copy of some maps as they are to be stored: rounded, if their series `is_long`.
+
+    The `precision` attribute then says so. Maps that have one already were made from a rounded
+    file, as annual means may be, and it is reworded to say that.
+    """
     result = maps.copy()
+    if ATTRIBUTE in maps.attrs:
+        result.attrs[ATTRIBUTE] = _INHERITED
+    if not is_long:
+        return result
     sd = maps["sd"].values
     for name in _IN_UNITS_OF_SD:
         result[name].values = rounded(maps[name].values, sd)
     if "constraint" in maps:
         constraint = maps["constraint"].values
         result["constraint"].values = rounded(constraint, scale=constraint)
-    return result.assign_attrs({ATTRIBUTE: OF_MAPS})
+    result.attrs[ATTRIBUTE] = f"{OF_MAPS} {result.attrs.get(ATTRIBUTE, '')}".strip()
+    return result
 
 
 def rounded(values: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -65,18 +65,24 @@ def _rounded_if_long(blocks: Iterator[xr.Dataset]) -> Iterator[xr.Dataset]:
     file and not on how it was cut.
     """
     held = deque([next(blocks)])
-    is_long = False
-    if precision.has_maps(held[0]):
-        places = held[0]["estimate"][0].size
-        steps = held[0].sizes["time"]
-        most_exact_steps = max(precision.MOST_EXACT_VALUES // places, 1)
-        while steps <= most_exact_steps and (block := next(blocks, None)) is not None:
-            held.append(block)
-            steps += block.sizes["time"]
-        is_long = steps > most_exact_steps
+    if not precision.has_maps(held[0]):
+        yield held.pop()
+        yield from blocks
+        return
+    places = held[0]["estimate"][0].size
+    most_exact_steps = max(precision.MOST_EXACT_VALUES // places, 1)
+    steps = held[0].sizes["time"]
+    while steps <= most_exact_steps:
+        block = next(blocks, None)
+        if block is None:
+            break
+        held.append(block)
+        steps += block.sizes["time"]
+    is_long = steps > most_exact_steps
     while held:
-        yield precision.rounded_maps(held.popleft()) if is_long else held.popleft()
-    yield from map(precision.rounded_maps, blocks) if is_long else blocks
+        yield precision.stored_maps(held.popleft(), is_long=is_long)
+    for block in blocks:
+        yield precision.stored_maps(block, is_long=is_long)
 
 
 def _start_file(path: Path, block: xr.Dataset) -> int:
@@ -119,7 +125,7 @@ def _encoding(dataset: xr.Dataset, name: str) -> dict[str, Any]:
         return _DEFLATED | {"chunksizes": (1, *variable.shape[1:])}
     if name in dataset.coords or name.endswith("_bnds"):
         return {"_FillValue": None}  # CF forbids missing values in coordinates and their bounds.
-    if precision.ATTRIBUTE in dataset.attrs and precision.has_maps(dataset):
+    if precision.is_rounded(dataset):
         if name in precision.ROUNDED:
             return _DEFLATED | {"shuffle": True}  # Shuffling gathers the zeroed bytes into runs.
         if name == "observed":  # Its gaps are runs already, which shuffling would break up.
