@@ -1,5 +1,7 @@
 """What the figures show, and the files they become."""
 
+import io
+import re
 import shutil
 import socket
 
@@ -10,16 +12,22 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from output.synthetic_results import ALL_METHODS, add_yardstick, roughen, write_results, write_skill
 from scipy import stats
 
 from crugp.errors import InputError
-from crugp.output.figures import labels, scales, style
+from crugp.output.figures import labels, scales
+from crugp.output.figures.cell_image import NO_VALUE, CellImage
 from crugp.output.figures.densities import density
 from crugp.output.figures.draw import builders, draw_all, draw_map
+from crugp.output.figures.footprints import NOWHERE
 from crugp.output.figures.maps import method_map
 from crugp.output.figures.results import Results
+from crugp.output.figures.saving import save_quickly
 from crugp.output.figures.series import running_mean
 from crugp.output.figures.style import journal_style
 
@@ -109,7 +117,6 @@ def test_draw_all_needs_no_network_or_cache_and_removes_only_its_own_stale_figur
         (folder / "figures" / name).touch()
     for key in ("data_dir", "pre_existing_data_dir", "cache_dir"):
         monkeypatch.setitem(cartopy.config, key, tmp_path / "cache")
-    monkeypatch.setitem(style._JOURNAL, "pdf.fonttype", 3)  # Subsetting TrueType is slow.
     monkeypatch.setattr(socket, "socket", lambda *_: pytest.fail("opened a socket"))
 
     written = {path.name for path in draw_all(folder, ["kale"])}
@@ -118,6 +125,49 @@ def test_draw_all_needs_no_network_or_cache_and_removes_only_its_own_stale_figur
     assert written == {f"{name}.{suffix}" for name in names for suffix in ("png", "pdf")}
     assert {path.name for path in (folder / "figures").iterdir()} == written | {"mine.png"}
     assert not (tmp_path / "cache").exists()
+
+
+def test_two_processes_write_each_figure_once_between_them(tmp_path):
+    folder = write_results(tmp_path, ["kale"], **COARSE)
+    for name in ("area_means.nc", "calibration.csv"):
+        (folder / name).unlink()
+    written = draw_all(folder, ["kale"], cores=2)
+    names = "data", "kriging", "uncertainty", "variogram"
+    files = [f"{name}.{suffix}" for name in names for suffix in ("png", "pdf")]
+    assert sorted(path.name for path in written) == sorted(files)
+    assert set(written) == set((folder / "figures").iterdir())
+
+
+def test_cells_are_painted_as_imshow_would_in_pixels_and_in_vectors():
+    values = np.array([0.1, np.nan, 0.5, 7, -1])
+    place_at_pixel = np.array([[0, 1, 2], [NOWHERE, 3, 4]])
+    colours = ScalarMappable(Normalize(0, 1), "viridis")
+
+    def drawn(paint):
+        figure = Figure((1, 1), dpi=60)
+        paint(figure.add_axes((0.2, 0.1, 0.5, 0.8), xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[]))
+        pixels, svg = io.BytesIO(), io.StringIO()
+        figure.savefig(pixels, format="raw")
+        figure.savefig(svg, format="svg")
+        embedded = re.search(r'base64,([^"]+)".*transform="([^"]+)"', svg.getvalue())
+        return pixels.getvalue(), embedded.groups()
+
+    look = {"cmap": colours.cmap.with_extremes(bad=NO_VALUE), "norm": colours.norm}
+    look |= {"origin": "lower", "extent": (0, 1, 0, 1), "aspect": "auto", "interpolation": "none"}
+    expected = drawn(lambda axes: axes.imshow([[0.1, np.nan, 0.5], [np.nan, 7, -1]], **look))
+    found = drawn(lambda axes: axes.add_image(CellImage(axes, values, place_at_pixel, colours)))
+    assert found == expected
+
+
+def test_a_saved_chart_has_plain_ticks_a_true_power_of_ten_and_an_embedded_font(tmp_path):
+    with journal_style():
+        figure = Figure((2, 2), layout="constrained")
+        axes = figure.add_subplot(xlim=(-1e-4, 1e-4), xticks=[-1e-4, 0, 1e-4], ylabel="Label")
+        _, pdf = save_quickly(figure, tmp_path / "chart")
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["−1", "0", "1"]
+    assert "10^{−4}" in axes.xaxis.get_offset_text().get_text()
+    assert axes.yaxis.label.get_window_extent().x0 >= 0  # The layout made room for it.
+    assert b"/FontFile2" in pdf.read_bytes()
 
 
 @pytest.mark.parametrize(("suffix", "magic"), [(".png", b"\x89PNG"), (".pdf", b"%PDF")])

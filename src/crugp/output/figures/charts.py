@@ -9,11 +9,12 @@ from crugp.output.figures.style import COLOURS, DASHES, PAGE_WIDTH
 
 
 def new_chart(height: float, width: float = PAGE_WIDTH) -> Figure:
+    """Return an empty figure of this size in inches, whose panels make room for their labels."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def line_of(method: str) -> dict[str, Any]:
-    """How a method's line looks, in every chart."""
+    """Return the keywords of `Axes.plot` that give a method the line it has in every chart."""
     dashed = DASHES[method] != "-"
     return {
         "color": COLOURS[method],
@@ -24,7 +25,7 @@ def line_of(method: str) -> dict[str, Any]:
 
 
 def add_legend(figure: Figure, columns: int = 5) -> None:
-    """One legend under all the panels, with each label once."""
+    """Add one legend under all the panels, with each of their labels once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()

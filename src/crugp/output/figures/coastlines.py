@@ -8,17 +8,21 @@ import numpy as np
 from crugp.output.figures.footprints import MapExtent
 
 BUNDLE = Path(__file__).with_name("coastlines.npz")
-SCALES = ("110m", "50m")
+SCALES = ("110m", "50m")  # Natural Earth's names for 1:110 million and 1:50 million
+# The bundle holds each line as whole steps of this size, about 500 m, which compress well.
 STEPS_PER_DEGREE = 200
 
-_COARSE_ABOVE = 150.0  # degrees across
+# In degrees across. On a wider map the finer lines would merge into blots, and slow the drawing.
+_COARSE_ABOVE = 150.0
 # The finer lines stray by a few kilometres, which would mislead on a map of a town.
 _NONE_BELOW = 0.4
+# In degrees. Lines are kept this far outside a region, so that they run right up to its edge.
+_MARGIN = 5.0
 
 
 @cache
 def load(scale: str) -> np.ndarray:
-    """Longitudes and latitudes, shape (2, n), with NaN between one line and the next."""
+    """Return the longitudes and latitudes of every coast, shaped (2, n), with NaN between lines."""
     with np.load(BUNDLE) as bundle:
         points = np.cumsum(bundle[f"steps_{scale}"], axis=1) / STEPS_PER_DEGREE
         ends = np.cumsum(bundle[f"lengths_{scale}"])
@@ -26,13 +30,19 @@ def load(scale: str) -> np.ndarray:
 
 
 def near(region: MapExtent) -> np.ndarray:
-    """The lines in and just around `region`, broken where its far meridian cuts them."""
+    """Return the coasts in and just around `region`, laid out as `load` gives them.
+
+    A line is broken where it crosses the meridian opposite the region's centre.
+    """
     across = max(region.width, region.height)
     if across < _NONE_BELOW:
         return np.empty((2, 0))
     lon, lat = load("110m" if across > _COARSE_ABOVE else "50m")
     lon = region.unwrap(lon)
-    nearby = region.padded(5.0).contains(lon, lat)
-    points = np.where(nearby, [lon, lat], np.nan)
+    is_near = region.padded(_MARGIN).contains(lon, lat)
     cuts = np.flatnonzero(np.abs(np.diff(lon)) > 180) + 1
-    return np.insert(points, cuts, np.nan, axis=1)
+    points = np.insert(np.where(is_near, [lon, lat], np.nan), cuts, np.nan, axis=1)
+    # One NaN breaks a line as well as the thousands that stand for the rest of the world.
+    is_gap = np.isnan(points[0])
+    follows_a_gap = np.append(False, is_gap[:-1])
+    return points[:, ~(is_gap & follows_a_gap)]

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from itertools import repeat
 from pathlib import Path
 from typing import Self
 
@@ -15,16 +14,28 @@ from crugp.errors import InputError
 from crugp.output.figures import labels
 from crugp.output.figures.footprints import places_of
 
+# The values of a method's `status` at which a step has no result, and why it has none.
 MISSING_STEPS = {1: "too few values", 2: "a constant field", 3: "a failed fit"}
 NOT_CONVERGED = 4
 
+_FULLEST_FIRST = ("hmc", "kale", "hmc0", "kile")
+# The columns of the tables that are text even where they look like numbers or are empty.
+_TEXT_COLUMNS = ["method", "scheme", "period", "units", "verdict", "years", "coverage_years"]
+# Degrees of latitude that count as the whole globe: many global grids stop a cell short of a pole.
+_POLE_TO_POLE = 175
+
 
 class Results(ExitStack):
-    """The files of one analysis, as a context manager. What other methods left is ignored."""
+    """The files of one analysis, as a context manager that closes them.
+
+    `observations` is its observations.nc, and `fits` has the file of each of `methods` that has
+    one. What other methods left in the folder is ignored.
+    """
 
     def __init__(self, folder: Path, methods: Sequence[str]) -> None:
         super().__init__()
         self.folder = folder
+        self._tables: dict[str, pd.DataFrame] = {}
         observations = self.open("observations")
         if observations is None:
             raise InputError(f"{folder} has no observations.nc. Run the analysis first.")
@@ -36,6 +47,7 @@ class Results(ExitStack):
         return self
 
     def open(self, name: str, group: str | None = None) -> xr.Dataset | None:
+        """Open `name`.nc lazily, or return None if there is no such file."""
         path = self.folder / f"{name}.nc"
         if not path.is_file():
             return None
@@ -44,14 +56,10 @@ class Results(ExitStack):
         return self.enter_context(dataset)
 
     def table(self, name: str) -> pd.DataFrame:
-        """A CSV file's rows for the methods in use; empty when there is no such file."""
-        path = self.folder / f"{name}.csv"
-        if not path.is_file() or not path.stat().st_size:
-            return pd.DataFrame()
-        text = ["method", "scheme", "period", "units", "verdict", "years", "coverage_years"]
-        table = pd.read_csv(path, converters=dict.fromkeys(text, _unguarded))
-        for column in table.columns.intersection(text):
-            table[column] = table[column].astype(object).where(table[column].notna(), "")
+        """Return the rows of `name`.csv for the methods in use; none if there is no such file."""
+        if name not in self._tables:
+            self._tables[name] = _read_table(self.folder / f"{name}.csv")
+        table = self._tables[name]
         if "method" not in table:
             return table
         # Kriging may have stood in for HMC in a hindcast.
@@ -59,23 +67,24 @@ class Results(ExitStack):
         return table[table["method"].isin(self.fits) | is_hindcast]
 
     def zone_scores(self) -> pd.DataFrame:
-        """Of every scheme, the hindcast included."""
+        """Return the scores by zone and season of every scheme, the hindcast included."""
         parts = self.table("zone_scores"), self.hindcast().assign(scheme="hindcast")
-        return pd.concat([part for part in parts if len(part)] or [pd.DataFrame()])
+        with_rows = [part for part in parts if len(part)]
+        return pd.concat(with_rows) if with_rows else pd.DataFrame()
 
     def hindcast(self) -> pd.DataFrame:
-        """The scores of the analysis's own covariance."""
+        """Return the hindcast's scores of the analysis's own covariance."""
         return self.table("hindcast").drop(self.yardstick().index)
 
     def yardstick(self) -> pd.DataFrame:
-        """The hindcast's scores of the stationary model, if they stand beside a learned one's."""
+        """Return the hindcast's scores of the stationary model, if a learned one has some too."""
         table = self.table("hindcast")
         if "covariance" not in table or table["covariance"].nunique() < 2:
             return pd.DataFrame()
         return table[table["covariance"] == "stationary"]
 
     def area_means(self, name: str = "area_means") -> xr.Dataset | None:
-        """The area means of the methods in use, with the methods' names as an index."""
+        """Load the area means of the methods in use, with the methods' names as an index."""
         means = self.open(name)
         if means is None:
             return None
@@ -84,16 +93,20 @@ class Results(ExitStack):
         return means.sel({"method": in_use}).load() if in_use else None
 
     def area_titles(self, means: xr.Dataset) -> list[str]:
-        extent, settings = places_of(self.described).extent(), labels.settings_of(self.described)
-        is_globe = extent.width > 359.99 and extent.height >= 175
-        shares = means["share_mapped"].values if "share_mapped" in means else repeat(1)
+        """Name in words each area of a dataset of area means."""
+        extent = places_of(self.described).extent()
+        settings = labels.settings_of(self.described)
+        is_globe = extent.rings_the_globe and extent.height >= _POLE_TO_POLE
+        names = means["area_name"].values
+        shares = means["share_mapped"].values if "share_mapped" in means else np.ones(len(names))
         return [
             labels.area_title(str(name), settings, is_globe=is_globe, mapped=share)
-            for name, share in zip(means["area_name"].values, shares, strict=False)
+            for name, share in zip(names, shares, strict=True)
         ]
 
     @property
     def steps(self) -> int:
+        """The number of steps, which is 1 for a single field."""
         return self.observations.sizes["time"]
 
     @cached_property
@@ -103,23 +116,27 @@ class Results(ExitStack):
 
     @property
     def date(self) -> str:
+        """The date of the step to map, in words."""
         return labels.date_of(self.observations, self.step)
 
     @property
     def period(self) -> str:
+        """The span of all the steps, in words."""
         return str(self.observations.attrs.get("period", ""))
 
     @property
     def quantity(self) -> str:
+        """What the data measure, as a title."""
         return labels.quantity_of(self.observations["observed"])
 
     @property
     def units(self) -> str:
+        """The data's units, typeset; empty if they have none."""
         return labels.units_of(self.observations["observed"])
 
     @property
     def described(self) -> xr.Dataset:
-        """The file whose attributes say the most: observations.nc has only the data's settings."""
+        """The leading method's file, which has every setting, or else observations.nc."""
         return self.fits[self.leading_method] if self.fits else self.observations
 
     @property
@@ -129,31 +146,43 @@ class Results(ExitStack):
 
 
 def leading(methods: Iterable[str]) -> str:
-    return min(methods, key=("hmc", "kale", "hmc0", "kile").index)
+    """Return the fullest model among `methods`: HMC, then KALE, HMC0 and KILE."""
+    return min(methods, key=_FULLEST_FIRST.index)
 
 
 def is_filled(fit: xr.Dataset) -> np.ndarray:
-    """Whether each step has a result."""
+    """Tell of each step in a method's file whether it has a result."""
     if "status" not in fit:
         return np.ones(fit.sizes["time"], dtype=bool)
     return ~np.isin(fit["status"].values, list(MISSING_STEPS))
 
 
 def caveat(fit: xr.Dataset, step: int) -> str:
-    """What a title must add, since a figure travels without the report's warnings."""
-    unconverged = "status" in fit and fit["status"].values[step] == NOT_CONVERGED
-    return " (not converged)" if unconverged else ""
+    """Return what a title must add of a step, as a figure travels without the report's warnings."""
+    is_unconverged = "status" in fit and fit["status"].values[step] == NOT_CONVERGED
+    return " (not converged)" if is_unconverged else ""
 
 
 def last_filled_step(fits: Sequence[xr.Dataset]) -> int:
-    filled = np.sum([is_filled(fit) for fit in fits], axis=0)
-    return int(np.flatnonzero(filled == filled.max())[-1])
+    """Return the last of the steps at which the most of these methods' files have a result."""
+    methods_at = np.sum([is_filled(fit) for fit in fits], axis=0)
+    return int(np.flatnonzero(methods_at == methods_at.max())[-1])
 
 
 def values_at(variable: xr.DataArray, step: int) -> np.ndarray:
     """Read one step of a field, flat and in the order of its places."""
-    field = variable.isel(time=step).transpose(..., "lat", "lon", missing_dims="ignore")
+    field = variable.variable.isel(time=step).transpose(..., "lat", "lon", missing_dims="ignore")
     return field.values.astype(float).ravel()
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    """Read one of crugp's CSV files. A file that is missing or empty has no rows."""
+    if not path.is_file() or not path.stat().st_size:
+        return pd.DataFrame()
+    table = pd.read_csv(path, converters=dict.fromkeys(_TEXT_COLUMNS, _unguarded))
+    for column in table.columns.intersection(_TEXT_COLUMNS):
+        table[column] = table[column].astype(object).where(table[column].notna(), "")
+    return table
 
 
 def _unguarded(cell: str) -> str:
