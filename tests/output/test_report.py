@@ -80,6 +80,17 @@ def test_a_zone_that_is_off_is_announced_and_an_absurd_score_explained(tmp_path,
     assert "At 5°W 42.5°N it predicts 1.2 for 1.5" in rest
 
 
+@pytest.mark.parametrize(("sd_share", "is_certain"), [(1e-5, True), (0.8, False)])
+def test_a_far_miss_is_blamed_on_the_sd_only_if_that_is_nearly_zero(tmp_path, sd_share, is_certain):
+    path = write_skill(write_results(tmp_path, ["kile", "kale"], **COARSE)) / "far_misses.csv"
+    pd.read_csv(path).assign(sd_share=sd_share).to_csv(path, index=False)
+    page = Page(tmp_path, ["kile"])
+    assert ("give the nugget a value above 0 in parameters" in page.text) == is_certain
+    assert ("Check that value" in page.text) != is_certain
+    assert "missed by over 20 standard deviations" in page.top
+    assert "missed by" not in Page(tmp_path).top  # KALE is mapped then, and missed nothing.
+
+
 def test_users_text_stays_text(tmp_path):
     text = r"<script>alert('{{ 7 * 7 }}')</script> $\x & %s"
     names = dict.fromkeys(["units", "long_name", "source", "source_credit", "period"], text)

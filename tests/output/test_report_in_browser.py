@@ -130,6 +130,26 @@ def test_a_series_across_the_dateline_by_keyboard_and_mouse(tmp_path, visit, mon
     assert not canvas.evaluate(painted)
 
 
+def test_the_count_of_weakly_known_cells_follows_the_slider(tmp_path, visit, monkeypatch):
+    monkeypatch.setattr(frames, "_VALUES_A_BLOCK", 100)
+    fit = xr.load_dataset(write_results(tmp_path, ["kale"], steps=7, **DATELINE) / "kale.nc")
+    fit["constraint"][:] = 0.26
+    fit["constraint"][5, 0, :3] = fit["constraint"][3, :2] = fit["constraint"][2, 0, 0] = 0.24
+    fit["estimate"][3, 1:, :4] = np.nan  # Of these 12 cells, 4 are weakly known.
+    fit.to_netcdf(tmp_path / "kale.nc")
+    first = "In June 1850, the data say little about 3 of the 40 cells: they remove under 25% of"
+    expect(visit(java_script_enabled=False).locator("#trust")).to_contain_text(first)
+    page = visit()
+    assert first in page.locator("#trust").inner_text()
+    for date, count in (("May", None), ("April", "16 of the 28"), ("March", "1 of the 40")):
+        page.locator("#step").press("ArrowLeft")
+        expect(page.locator("#date")).to_have_text(f"{date} 1850")
+        said = re.findall(
+            r"In (\w+) 1850, .* about (.*) cells", page.locator("#trust").inner_text()
+        )
+        assert said == ([(date, count)] if count else [])
+
+
 @pytest.mark.parametrize("size", [1e-9, 1e4])
 def test_a_thinned_and_coarsened_skewed_series_says_so_and_stays_true(
     tmp_path, visit, monkeypatch, size
@@ -138,12 +158,15 @@ def test_a_thinned_and_coarsened_skewed_series_says_so_and_stays_true(
     monkeypatch.setattr(frames, "_MOST_VALUES", 60)
     write_results(tmp_path, ["kale"], steps=14, settings='{"transform": "log"}', **DATELINE)
     fit = roughen(tmp_path / "kale.nc", skewed=True, size=size)
+    fit["constraint"][9] = 0.0
+    fit.to_netcdf(tmp_path / "kale.nc")
     page = visit()
     notes = page.locator("#notes").inner_text()
     assert "block of 2 × 2" in notes and "one step in 3, or 5 of 14" in notes
     assert "3 significant digits" in notes
     page.click("#earlier")
     expect(page.locator("#date")).to_have_text("October 1850")
+    assert "about 10 of the 10 cells shown:" in page.locator("#trust").inner_text()
     assert len(set(read_all(page, fit, 9, [5, 2]))) == 10
 
 

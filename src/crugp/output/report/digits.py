@@ -1,5 +1,7 @@
 """Numbers as the report prints them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
@@ -7,11 +9,16 @@ from crugp.output.figures import labels
 
 _NO_NUMBER = "–"
 
-Ticks = list[tuple[float, str]]  # each one's place along its axis in per cent, and its name
+
+class Tick(NamedTuple):
+    """A mark on an axis or a colour bar: how far along it lies, and what is written there."""
+
+    percent: float
+    name: str
 
 
 def number(value: float, digits: int = 3) -> str:
-    """Significant digits, in powers of ten only where a decimal would be hard to read.
+    """Write so many significant digits, in powers of ten only if a decimal is hard to read.
 
     >>> [number(x) for x in (0.07, -1234.6, 1.4e-4, float("nan"))]
     ['0.0700', '−1,235', '1.40 × 10⁻⁴', '–']
@@ -27,21 +34,29 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def decimal(value: float, places: int) -> str:
+    """Write a number to so many decimal places, with a true minus sign and never as −0."""
     return f"{value:z,.{places}f}".replace("-", "−") if np.isfinite(value) else _NO_NUMBER
 
 
 def percent(share: float) -> str:
+    """Write a share of 1 as a percentage."""
     return f"{share:.1%}" if np.isfinite(share) else _NO_NUMBER
 
 
+def thousands(count: float) -> str:
+    """Write a count as a whole number, with commas between its thousands."""
+    return f"{count:,.0f}"
+
+
 def decimal_places(interval_width: float) -> int:
-    """Enough to give the width two significant digits."""
+    """Return enough decimal places to give an interval's width two significant digits."""
     return int(np.clip(1 - np.floor(np.log10(interval_width)), 0, 12)) if interval_width > 0 else 3
 
 
-def ticks_between(low: float, high: float) -> Ticks:
-    """
-    >>> ticks_between(-0.8, 1.2)
+def ticks_between(low: float, high: float) -> list[Tick]:
+    """Return a few ticks at round values, for an axis that runs from `low` to `high`.
+
+    >>> [tuple(tick) for tick in ticks_between(-0.8, 1.2)]
     [(15.0, '−0.5'), (40.0, '0.0'), (65.0, '0.5'), (90.0, '1.0')]
     """
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
@@ -49,9 +64,12 @@ def ticks_between(low: float, high: float) -> Ticks:
     places = max(-int(np.floor(np.log10(step) + 1e-6)), 0)
 
     def name(tick: float) -> str:
-        if places > 4 or step >= 1e6:
+        if places > 4 or step >= 1e6:  # Written in full, the names would run together.
             return f"{round(tick, places):z.7g}".replace("-", "−")
         return decimal(tick, places)
 
     inside = ticks[(low <= ticks) & (ticks <= high)].tolist()
-    return [(round(100 * float((tick - low) / (high - low)), 2), name(tick)) for tick in inside]
+    return [
+        Tick(percent=round(100 * float((tick - low) / (high - low)), 2), name=name(tick))
+        for tick in inside
+    ]

@@ -12,21 +12,30 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from PIL import Image
 
 from crugp.files import atomic
-from crugp.inference.hmc.diagnostics import ESS_AT_LEAST, RHAT_BELOW
 from crugp.output.figures import labels
 from crugp.output.figures.results import Results
 from crugp.output.figures.style import DPI, PAGE_WIDTH
-from crugp.output.findings import miss_finding
 from crugp.output.report import digits, table_rows, trust
 from crugp.output.report.curves import chart_of
 from crugp.output.report.viewer import Viewer, viewer_of
 
+# Sharp on a dense screen, with under half the pixels of the figures for print.
 _PICTURE_DPI = 200
-_MOST_BYTES, _ROOM_FOR_MAPS = 19_900_000, 18_300_000
+# The quality keeps small text clean. Method 0 is the fastest, for pictures a quarter larger.
+_WEBP: dict[str, Any] = {"quality": 88, "method": 0}
+# Under 20 MB, the page can be sent by mail.
+_MOST_BYTES = 19_900_000
+# What the rest of a page usually leaves for the maps of a series. If it leaves less, they are
+# packed a second time.
+_ROOM_FOR_MAPS = 18_300_000
+# In bytes, for the note that the maps were then thinned.
+_ROOM_FOR_A_NOTE = 1000
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure as a `data:` address, with its size in pixels."""
+
     uri: str
     width: int
     height: int
@@ -38,20 +47,24 @@ class Picture:
 
 
 def write_report(folder: Path, methods: Sequence[str]) -> Path:
-    """Write the page from the files in `folder`, with whichever figures have been drawn."""
+    """Write `folder`/report.html, with whichever figures have been drawn, and return its path."""
     with Results(folder, methods) as results:
-        parts, viewer = _parts(results), viewer_of(results, _ROOM_FOR_MAPS)
+        parts = _parts(results)
+        viewer = viewer_of(results, _ROOM_FOR_MAPS)
         page = _rendered(parts, viewer)
-        if viewer and (excess := len(page) - _MOST_BYTES) > 0:
-            # The note that says so needs a little room too.
-            room = max(sum(map(len, viewer.blocks)) - excess - 1000, 1000)
+        excess = len(page) - _MOST_BYTES
+        if viewer and excess > 0:
+            taken = sum(len(block) for block in viewer.blocks)
+            room = max(taken - excess - _ROOM_FOR_A_NOTE, 0)
             page = _rendered(parts, viewer_of(results, room))
-    with atomic(path := folder / "report.html") as scratch:
+    path = folder / "report.html"
+    with atomic(path) as scratch:
         scratch.write_bytes(page)
     return path
 
 
 def _parts(results: Results) -> dict[str, Any]:
+    """Return all that the templates use but the opening maps, by the names that they use."""
     folder = results.folder
     return {
         "name": folder.resolve().name,
@@ -70,9 +83,7 @@ def _parts(results: Results) -> dict[str, Any]:
         "scores": results.table("scores").to_dict("records"),
         "is_learned": labels.is_learned(results.described),
         "transformed": labels.of_transformed(results.described),
-        "misses": {
-            (r.method, r.scheme): miss_finding(r) for r in results.table("far_misses").itertuples()
-        },
+        "misses": trust.far_misses(results),
         "hindcast": results.hindcast().to_dict("records"),
         "yardstick": results.yardstick().to_dict("records"),
         "zones": table_rows.zones(results),
@@ -84,12 +95,14 @@ def _parts(results: Results) -> dict[str, Any]:
 
 
 def _rendered(parts: dict[str, Any], viewer: Viewer | None) -> bytes:
+    """Return the page as UTF-8, with a question mark for any of a user's text that is not valid."""
     pieces = _environment().get_template("page.html.j2").generate(parts, viewer=viewer)
     return b"".join(piece.encode(errors="replace") for piece in pieces)
 
 
 @cache
 def _environment() -> Environment:
+    """Return the templates in this folder, set to escape every value that they are given."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -101,28 +114,25 @@ def _environment() -> Environment:
         number=digits.number,
         decimal=digits.decimal,
         percent=digits.percent,
+        thousands=digits.thousands,
         typeset=labels.typeset,
         zone=labels.zone_name,
         capitalised=labels.capitalised,
     )
     environment.globals.update(
-        METHODS=labels.METHODS,
-        MEANINGS=labels.MEANINGS,
-        SCHEMES=labels.SCHEMES,
-        RHAT_BELOW=RHAT_BELOW,
-        ESS_AT_LEAST=ESS_AT_LEAST,
+        METHODS=labels.METHODS, MEANINGS=labels.MEANINGS, SCHEMES=labels.SCHEMES
     )
     return environment
 
 
 def _picture(path: Path) -> Picture | None:
-    """A figure at screen size, which keeps the page light enough to send by mail."""
+    """Return a figure at the size for a screen, or None if it was not drawn."""
     if not path.is_file():
         return None
     with Image.open(path) as full:
         width, height = (side * _PICTURE_DPI // DPI for side in full.size)
         reduced = full.convert("RGB").resize((width, height), Image.Resampling.HAMMING)
     encoded = io.BytesIO()
-    reduced.save(encoded, "WEBP", quality=88, method=2)
+    reduced.save(encoded, "WEBP", **_WEBP)
     uri = "data:image/webp;base64," + base64.b64encode(encoded.getvalue()).decode()
     return Picture(uri, width, height)

@@ -5,38 +5,45 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from crugp.output.figures import labels
 from crugp.output.figures.results import NOT_CONVERGED, Results, is_filled, leading
 from crugp.output.report.digits import decimal_places
 
-_LONGEST_SETTING = 300  # characters
+# In characters: a few lines of the page. A long list of boxes would otherwise fill screens.
+_LONGEST_SETTING = 300
 
 
 def counts(results: Results) -> str:
-    """How many values a step has: one number, or the range over a series."""
+    """Say how many values a step has: one number, or the range over a series."""
     if not results.fits:
         return ""
-    counts = results.fits[results.leading_method]["n_observations"]
-    least, most = int(counts.min()), int(counts.max())
+    at_each_step = results.described["n_observations"].values
+    least = int(at_each_step.min())
+    most = int(at_each_step.max())
     return f"{most:,}" if least == most else f"{least:,} to {most:,}"
 
 
 def zones(results: Results) -> list[dict[str, Any]]:
-    """The leading method's scores in each zone, over all seasons."""
+    """Return the leading method's scores in each zone, over all seasons, scheme by scheme."""
     table = results.zone_scores()
     if table.empty:
         return []
     table = table[(table["season"] == "all") & (table["zone"] != "all")]
-    return [
-        row
-        for _, rows in table.groupby("scheme", sort=False)
-        for row in rows[rows["method"] == leading(rows["method"])].to_dict("records")
-    ]
+    rows = []
+    for _, scores in table.groupby("scheme", sort=False):
+        is_leading = scores["method"] == leading(scores["method"])
+        rows += scores[is_leading].to_dict("records")
+    return rows
 
 
 def parameters(results: Results) -> list[dict[str, Any]]:
-    """A row a method and parameter, however many periods were fitted."""
+    """Return a row for each method and parameter, however many periods were fitted.
+
+    `estimate` is the median over the periods, and `low` and `high` hold the middle 90%. `se` is the
+    standard error in the first, and `on_boundary` counts the fits that ended on a limit.
+    """
     table = results.table("parameters")
     if table.empty:
         return []
@@ -44,7 +51,8 @@ def parameters(results: Results) -> list[dict[str, Any]]:
     fitted = table.dropna(subset="estimate")
     for (method, parameter), fits in fitted.groupby(["method", "parameter"], sort=False):
         values = fits["estimate"].to_numpy()
-        values = labels.unwrapped(values, values) if parameter == labels.ANGLE else values
+        if parameter == labels.ANGLE:
+            values = labels.unwrapped(values, near=values)
         low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
         rows.append(
             {
@@ -64,36 +72,47 @@ def parameters(results: Results) -> list[dict[str, Any]]:
 
 
 def _is_true(column: pd.Series) -> pd.Series:
+    """Read a column of flags, whether pandas took them for text or for booleans."""
     return column.astype(str).str.lower() == "true"
 
 
 def samplers(results: Results) -> list[dict[str, Any]]:
-    """The worst diagnostics of each sampler over the steps."""
+    """Return a row for each method that sampled, with its worst diagnostics over the steps."""
     return [
-        {
-            "method": method,
-            "rhat": float(fit["rhat_max"].max()),
-            "ess": float(fit["ess_min"].min()),
-            "divergences": int(fit["divergences"].where(is_filled(fit)).sum()),
-            "unconverged": int((fit["status"] == NOT_CONVERGED).sum()),
-        }
+        _sampler(method, fit)
         for method, fit in results.fits.items()
         if "rhat_max" in fit and is_filled(fit).any()
     ]
 
 
+def _sampler(method: str, fit: xr.Dataset) -> dict[str, Any]:
+    """Return one sampler's worst diagnostics, beside the limits that they are judged by."""
+    # This brings in all of inference, which a report on kriging alone need not wait for.
+    from crugp.inference.hmc.diagnostics import ESS_AT_LEAST, RHAT_BELOW
+
+    return {
+        "method": method,
+        "rhat": float(fit["rhat_max"].max()),
+        "rhat_below": RHAT_BELOW,
+        "ess": float(fit["ess_min"].min()),
+        "ess_at_least": ESS_AT_LEAST,
+        "divergences": int(fit["divergences"].where(is_filled(fit)).sum()),
+        "unconverged": int((fit["status"] == NOT_CONVERGED).sum()),
+    }
+
+
 def area_means(results: Results) -> list[dict[str, Any]]:
-    """Each area at the step that the maps show."""
+    """Return a row for each area, with every method's mean at the step that is first mapped."""
     means = results.area_means()
     if means is None:
         return []
-    areas = (means.isel(time=results.step, area=i) for i in range(means.sizes["area"]))
+    areas = (means.isel(time=results.step, area=index) for index in range(means.sizes["area"]))
     return [
         {
             "name": name,
             "plain": float(area["observed_mean"]),
             "coverage": float(area["coverage"]),
-            "places": decimal_places(float((area["upper"] - area["lower"]).max())),
+            "decimals": decimal_places(float((area["upper"] - area["lower"]).max())),
             "methods": area[["estimate", "lower", "upper"]].to_dataframe().to_dict("index"),
         }
         for name, area in zip(results.area_titles(means), areas, strict=True)
@@ -101,7 +120,7 @@ def area_means(results: Results) -> list[dict[str, Any]]:
 
 
 def settings(results: Results) -> dict[str, str]:
-    """The settings that have a value, as a user would type them."""
+    """Return the settings that have a value, as a user would type them."""
     shown = {}
     for key, value in labels.settings_of(results.described).items():
         if value not in (None, [], {}):

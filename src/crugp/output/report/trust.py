@@ -1,8 +1,12 @@
-"""How far to trust the map, and what is wrong with it, in plain sentences."""
+"""How far to trust the map, and what is wrong with it, in plain sentences.
+
+Text between backticks is set as code. Nothing here speaks of a single step of a series, as it
+stays the same while the slider moves.
+"""
 
 import re
 from collections import defaultdict
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +14,8 @@ import xarray as xr
 
 from crugp.output.figures import labels
 from crugp.output.figures.labels import METHODS
-from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, leading, values_at
-from crugp.output.findings import coverage_findings
+from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, leading
+from crugp.output.findings import FAR_MISS, claims_certainty, coverage_findings, miss_finding
 from crugp.output.report.digits import number, percent
 
 _TESTS = {
@@ -25,89 +29,139 @@ _SEASONS = {
     "JJA": "June–August",
     "SON": "September–November",
 }
-_WEAK = 0.25  # a constraint below which the data say little
+_OF_FALSE_CERTAINTY = (
+    "The log score grows with the square of an error over its sd, so a few such values swamp all "
+    "the others. RMSE and CRPS do not, and still compare the methods fairly. Do not rely on this "
+    "method's intervals at the data's own positions. To mend them, give the `nugget` a value above "
+    "0 in `parameters`, or use KALE or HMC with a `location_variance` above 0."
+)
+
+
+class Fault(NamedTuple):
+    """A warning, and the methods that it is about."""
+
+    methods: list[str]
+    text: str
 
 
 def trust(results: Results) -> list[str]:
-    """Paragraphs on the sternest test that was made, and on where the data say little."""
+    """Return paragraphs on the sternest test that was made, and on any far misses of the map."""
     if not results.fits:
         return []
     paragraphs = _hindcast(results) or _left_out(results)
-    return [*(paragraphs or ["No values were left out to test this map."]), *_reach(results)]
+    if not paragraphs:
+        return ["No values were left out to test this map."]
+    if any(method == results.leading_method for method, _ in far_misses(results)):
+        paragraphs.append(
+            f"Some values were missed by over {FAR_MISS} standard deviations. The note marked † "
+            "under the scores says where, and why."
+        )
+    return paragraphs
 
 
-def warnings(results: Results) -> list[tuple[list[str], str]]:
-    """What is wrong, after the methods that it is wrong with."""
-    level = labels.settings_of(results.described).get("level", 0.95)
-    off = coverage_findings(results.zone_scores(), level, labels.is_learned(results.described))
-    faults = [(method, _faults(fit, results)) for method, fit in results.fits.items()]
+def warnings(results: Results) -> list[Fault]:
+    """Return what is wrong with the methods' results. Methods with the same fault share it."""
+    miscovered = coverage_findings(
+        results.zone_scores(),
+        level=labels.nominal_coverage(results.described),
+        is_learned=labels.is_learned(results.described),
+    )
     methods_of = defaultdict(list)
-    for method, text in (*faults, *((m, _spelled_out(text)) for m, text in off.items())):
-        methods_of[text].append(method)
-    return [(methods, text) for text, methods in methods_of.items() if text]
+    for method, fit in results.fits.items():
+        methods_of[_failed_steps(fit, results)].append(method)
+    for method, finding in miscovered.items():
+        methods_of[_spelled_out(finding)].append(method)
+    return [Fault(methods, text) for text, methods in methods_of.items() if text]
 
 
-def _faults(fit: xr.Dataset, results: Results) -> str:
-    status, sentences = fit["status"].values, []
-    if unconverged := np.sum(status == NOT_CONVERGED):
+def far_misses(results: Results) -> dict[tuple[str, str], str]:
+    """Explain each absurd log score, by its method and its scheme of testing."""
+    notes = {}
+    is_mend_given = False
+    for row in results.table("far_misses").itertuples():
+        note = miss_finding(row)
+        if claims_certainty(row) and not is_mend_given:
+            note = f"{note} {_OF_FALSE_CERTAINTY}"
+            is_mend_given = True
+        notes[str(row.method), str(row.scheme)] = note
+    return notes
+
+
+def _failed_steps(fit: xr.Dataset, results: Results) -> str:
+    """Say which of a method's steps did not converge or have no result, with its file's warning."""
+    status = fit["status"].values
+    sentences = []
+    unconverged = np.sum(status == NOT_CONVERGED)
+    if unconverged:
         where = _in_steps(unconverged, results)
         sentences.append(f"The sampler has not converged{where}: do not rely on those results.")
-    sentences += [
-        f"No result{_in_steps(np.sum(status == code), results)}, because of {cause}."
-        for code, cause in MISSING_STEPS.items()
-        if code in status
-    ]
+    for code, cause in MISSING_STEPS.items():
+        if code in status:
+            where = _in_steps(np.sum(status == code), results)
+            sentences.append(f"No result{where}, because of {cause}.")
     if detail := str(fit.attrs.get("warning", "")):
-        detail = detail.removeprefix("Not converged: ") if unconverged else detail
+        if unconverged:
+            detail = detail.removeprefix("Not converged: ")
         sentences.append(labels.capitalised(detail.replace(" ESS ", " effective sample size ")))
     return " ".join(sentences)
 
 
 def _hindcast(results: Results) -> list[str]:
+    """Return paragraphs on the hindcast, if there is one, against any stationary model's."""
     table = _overall(results.hindcast())
     if table.empty:
         return []
-    yardstick, level = _overall(results.yardstick()), labels.level_of(results.described)
+    yardstick = _overall(results.yardstick())
     method = leading(table["method"])
-    if len(yardstick):  # Like is compared with like, if both were run.
-        method = next((m for m in yardstick["method"] if m in set(table["method"])), method)
-    row = table[table["method"] == method].iloc[0]
+    if not yardstick.empty:  # Like is compared with like, if both were run.
+        in_both = (name for name in yardstick["method"] if name in set(table["method"]))
+        method = next(in_both, method)
+    scores = table[table["method"] == method].iloc[0]
+    tested = scores["years"].replace("-", "–")
+    earlier = scores["coverage_years"].replace("-", "–")
     how = (
-        f"That is from a hindcast{_of(method, results)}: {row['years'].replace('-', '–')} kept "
-        f"only the places that had data in {row['coverage_years'].replace('-', '–')}, and the "
-        f"{row['n']:,.0f} values that this hid were predicted."
+        f"That is from a hindcast{_by(method, results)}: {tested} kept only the places that had "
+        f"data in {earlier}, and the {scores['n']:,.0f} values that this hid were predicted."
     )
-    if yardstick.empty or yardstick["n"].iloc[0] != row["n"]:
-        return [f"In real gaps, {_scores(row, results)}. {how}"]
-    plain = yardstick.iloc[0]
-    before, after = (_amount(each["rmse"], results) for each in (plain, row))
-    verb = "cuts" if row["rmse"] < plain["rmse"] else "raises"
+    if yardstick.empty or yardstick["n"].iloc[0] != scores["n"]:
+        return [f"In real gaps, {_error_and_coverage(scores, results)}. {how}"]
+    return [_against_stationary(scores, yardstick.iloc[0], results), how]
+
+
+def _against_stationary(learned: pd.Series, stationary: pd.Series, results: Results) -> str:
+    """Say what learning the covariance changed, from two rows of scores on the same values."""
+    before = _amount(stationary["rmse"], results)
+    after = _amount(learned["rmse"], results)
     error = "the typical error in real gaps (the root-mean-square error, RMSE)"
-    change = (
-        f"leaves {error} at {after}"
-        if before == after
-        else f"{verb} {error} from {before} to {after}"
-    )
-    compared = (
+    if before == after:
+        change = f"leaves {error} at {after}"
+    else:
+        verb = "cuts" if learned["rmse"] < stationary["rmse"] else "raises"
+        change = f"{verb} {error} from {before} to {after}"
+    return (
         f"Learning the covariance {change}, against a stationary model, which has one covariance "
-        f"for everywhere. The {level} intervals hold {percent(row['coverage'])} of the true "
-        f"values, against {percent(plain['coverage'])}."
+        f"for everywhere. The {labels.level_of(results.described)} intervals hold "
+        f"{percent(learned['coverage'])} of the true values, against "
+        f"{percent(stationary['coverage'])}."
     )
-    return [compared, how]
 
 
 def _left_out(results: Results) -> list[str]:
+    """Return a paragraph on the held-out values, or else on cross-validation, if either was run."""
     table = results.table("scores")
     if table.empty:
         return []
-    table = table[table["method"] == (method := leading(table["method"]))].set_index("scheme")
-    schemes = ["held-out"] if "held-out" in table.index else [s for s in _TESTS if s in table.index]
+    method = leading(table["method"])
+    table = table[table["method"] == method].set_index("scheme")
+    is_held_out = "held-out" in table.index
+    schemes = ["held-out"] if is_held_out else [name for name in _TESTS if name in table.index]
     sentences: list[str] = []
     for scheme in schemes:
-        row = table.loc[scheme]
-        test = _TESTS[scheme].format(n=f"{row['n']:,.0f}") + _of(method, results)
-        sentences.append(f"{test}, {_scores(row, results, is_first=not sentences)}.")
-    if "held-out" not in schemes and labels.is_learned(results.described):
+        scores = table.loc[scheme]
+        test = _TESTS[scheme].format(n=f"{scores['n']:,.0f}") + _by(method, results)
+        outcome = _error_and_coverage(scores, results, define_error=not sentences)
+        sentences.append(f"{test}, {outcome}.")
+    if not is_held_out and labels.is_learned(results.described):
         sentences.append(
             "The covariance may have been learned from those values, which flatters these scores; "
             "a `hindcast` does not."
@@ -115,50 +169,39 @@ def _left_out(results: Results) -> list[str]:
     return [" ".join(sentences)]
 
 
-def _reach(results: Results) -> list[str]:
-    fit = results.described
-    if "constraint" not in fit:
-        return []
-    constraint = values_at(fit["constraint"], results.step)
-    mapped = np.isfinite(values_at(fit["estimate"], results.step))
-    if not (weak := np.sum(constraint[mapped] < _WEAK)):
-        return []
-    when = f"In {results.date}, the" if results.steps > 1 else "The"
-    places = "points" if "point" in fit.dims else "cells"
-    return [
-        f"{when} data say little about {weak:,} of the {mapped.sum():,} {places}: they remove "
-        f"under {_WEAK:.0%} of the variance there, so the estimate stays near the mean."
-    ]
-
-
-def _scores(row: Any, results: Results, *, is_first: bool = True) -> str:
-    error = "the typical error" + " (the root-mean-square error, RMSE)" * is_first
+def _error_and_coverage(scores: pd.Series, results: Results, *, define_error: bool = True) -> str:
+    """Return a clause that gives the RMSE and the coverage in a row of scores."""
+    definition = " (the root-mean-square error, RMSE)" if define_error else ""
     return (
-        f"{error} is {_amount(row['rmse'], results)}, and the "
-        f"{labels.level_of(results.described)} intervals hold {percent(row['coverage'])} of the "
+        f"the typical error{definition} is {_amount(scores['rmse'], results)}, and the "
+        f"{labels.level_of(results.described)} intervals hold {percent(scores['coverage'])} of the "
         "true values"
     )
 
 
 def _overall(table: pd.DataFrame) -> pd.DataFrame:
-    return table if table.empty else table.query("zone == 'all' and season == 'all'")
+    """Return the rows of a table of scores that cover every zone and season."""
+    return table if table.empty else table[(table["zone"] == "all") & (table["season"] == "all")]
 
 
-def _of(method: str, results: Results) -> str:
-    """Names a method that is not the one mapped."""
+def _by(method: str, results: Results) -> str:
+    """Return the words that name a method, or none if it is the one that is mapped."""
     is_mapped = method == results.leading_method
     return "" if is_mapped else f" by {METHODS[method]} ({labels.MEANINGS[method]})"
 
 
 def _amount(value: float, results: Results) -> str:
-    # Backticks would mark code.
-    return f"{number(value)}\N{NBSP}{results.units.replace('`', 'ˋ')}".strip()
+    """Write a number with the data's units."""
+    units = results.units.replace("`", "ˋ")  # A backtick would start code.
+    return f"{number(value)}\N{NBSP}{units}".strip()
 
 
 def _spelled_out(finding: str) -> str:
+    """Rewrite one of the log's findings with its seasons in words, and with degree signs."""
     finding = re.sub("|".join(_SEASONS), lambda season: _SEASONS[season[0]], finding)
     return labels.with_degrees(finding)
 
 
 def _in_steps(count: int, results: Results) -> str:
+    """Return the words that count some steps of a series, or none for a single field."""
     return f" in {count:,} of {results.steps:,} steps" if results.steps > 1 else ""
