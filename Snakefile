@@ -2,17 +2,16 @@ from snakemake.utils import min_version
 
 from crugp.workflow.receipts import require_receipts
 
-min_version("9.20")
+min_version("9.24")
 
 
 include: "workflow/rules/common.smk"
-include: "workflow/rules/data.smk"
-include: "workflow/rules/inference.smk"
-include: "workflow/rules/products.smk"
+include: "workflow/rules/downloads.smk"
+include: "workflow/rules/stages.smk"
 include: "workflow/rules/study.smk"
 
 
-require_receipts(workflow)
+require_receipts(workflow, MADE_FROM)
 
 
 rule all:

@@ -21,6 +21,7 @@ dependencies:
   - pandas>=2.2.2
   - pillow>=10
   - pint>=0.24.4
+  - psutil>=5.9
   - pydantic>=2.11
   - pyproj>=3.6
   - python-calamine>=0.5.4
@@ -28,7 +29,7 @@ dependencies:
   - pyyaml>=6
   - requests>=2.32.2
   - scipy>=1.15
-  - snakemake-minimal>=9.20
+  - snakemake-minimal>=9.24
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - urllib3>=2.2

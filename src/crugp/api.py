@@ -1,32 +1,39 @@
 """xarray in, xarray out. Keyword arguments are the keys of an analysis."""
 
+import logging
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis import stages
 from crugp.analysis.learn_record import IN_MEMORY
-from crugp.analysis.learn_stage import learn_covariance
+from crugp.analysis.pipeline import Given, Pipeline
+from crugp.analysis.preflight import preflight
+from crugp.analysis.sequence import FIT, LEARN, SAMPLE
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
+from crugp.config.keywords import FitKeywords, InterpolateKeywords
+from crugp.config.signatures import showing_keywords
 from crugp.data.fetch.credentials import hide_credentials
-from crugp.data.prepare import prepare
-from crugp.data.targets import targets_of
 from crugp.errors import InputError
 from crugp.execution.runner import Runner
 from crugp.fitted import Data, Fit, Target
 
+log = logging.getLogger(__name__)
 
+_IN_MEMORY_TYPES = (xr.DataArray, xr.Dataset, pd.DataFrame)
+
+
+@showing_keywords(FitKeywords)
 def fit(
     data: Data,
     method: str = "kale",
     *,
     cores: int = 1,
     scheduler: str | None = None,
-    **settings: Any,
+    **settings: Unpack[FitKeywords],
 ) -> Fit:
     """Fit one method to a field or a series.
 
@@ -57,44 +64,19 @@ def fit(
     >>> fitted.predict(2.5).estimate.dims
     ('time', 'lat', 'lon')
     """
-    return _fit(data, method, [], cores=cores, scheduler=scheduler, **settings)
+    pipeline = _pipeline_for(data, method, dict(settings), Runner(cores, scheduler))
+    return _fitted(pipeline, knows_targets=False)
 
 
-def _fit(
+@showing_keywords(InterpolateKeywords)
+def interpolate(
     data: Data,
-    method: str,
-    targets: list[Target],
-    /,
+    method: str = "kale",
     *,
+    target: Target = None,
     cores: int = 1,
     scheduler: str | None = None,
-    **settings: Any,
-) -> Fit:
-    """Any `targets` that lack a covariate or miss the domain are refused before the work."""
-    in_memory = data if isinstance(data, xr.DataArray | xr.Dataset | pd.DataFrame) else None
-    if in_memory is None and not isinstance(data, str | os.PathLike):
-        raise InputError("Give the data as a DataArray, a Dataset, a DataFrame or a path.")
-    given = {
-        key: str(value) if isinstance(value, Path) else value for key, value in settings.items()
-    }
-    other = None
-    if isinstance(given.get("learn_from"), xr.DataArray | xr.Dataset | pd.DataFrame):
-        other, given["learn_from"] = settings["learn_from"], IN_MEMORY
-    source = {"source": str(data)} if in_memory is None else {}
-    analysis = checked(Analysis, hide_credentials({"methods": method} | given | source))
-    if len(analysis.chosen_methods) > 1:
-        raise InputError("Fit one method at a time: kile, kale, hmc or hmc0.")
-    with Runner(cores, scheduler) as runner:
-        observations = prepare(analysis, in_memory)
-        for target in targets if analysis.covariates or analysis.domain else ():
-            _check_target(target, analysis, observations)
-        covariance = learn_covariance(analysis, runner, in_memory, other)
-        setup = stages.set_up(observations, analysis, analysis.chosen_methods[0], covariance)
-        return Fit(stages.reconstruct(setup, runner), runner, covariance, (in_memory, other))
-
-
-def interpolate(
-    data: Data, method: str = "kale", *, target: Target = None, **settings: Any
+    **settings: Unpack[InterpolateKeywords],
 ) -> xr.Dataset:
     """Fit and predict in one call.
 
@@ -107,20 +89,56 @@ def interpolate(
     target
         A grid spacing in degrees, a table of points, or another dataset whose grid to use.
         Default: the observations' grid, or one over their extent.
+    cores
+        Worker processes or threads, as for `fit`.
+    scheduler
+        The address of a Dask scheduler to use instead.
     **settings
-        Any key of an analysis, `cores` or `scheduler`, as for `fit`.
+        Any key of an analysis, as for `fit`.
 
     Returns
     -------
     xarray.Dataset
         What `crugp interpolate` writes: `estimate`, `sd`, `lower`, `upper` and more.
     """
-    return _fit(data, method, [target], **settings).predict(target)
+    keys = {**settings, "target": target}
+    pipeline = _pipeline_for(data, method, keys, Runner(cores, scheduler))
+    mapped = _fitted(pipeline, knows_targets=True).predict()
+    for key, method_of_fit in (("boxes", "area_means"), ("hindcast", "hindcast")):
+        if getattr(pipeline.settings, key):
+            log.warning(
+                "`%s` gives a table, and `interpolate` returns only maps. Use "
+                "crugp.fit(...).%s() for it.",
+                key,
+                method_of_fit,
+            )
+    return mapped
 
 
-def _check_target(target: Target, settings: Analysis, observations: xr.Dataset) -> None:
-    if isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame):
-        targets_of(settings, observations, target, advise=False)
+def _pipeline_for(data: Data, method: str, keys: dict[str, Any], runner: Runner) -> Pipeline:
+    """Check the keywords, and set any data in memory apart from them."""
+    if not isinstance(data, (*_IN_MEMORY_TYPES, str, os.PathLike)):
+        raise InputError("Give the data as a DataArray, a Dataset, a DataFrame or a path.")
+    keys = {"methods": method} | keys
+    in_memory: dict[str, Any] = {}
+    if isinstance(data, _IN_MEMORY_TYPES):
+        in_memory["source"] = data
     else:
-        changed = checked(Analysis, dict(settings) | {"target": target})
-        targets_of(changed, observations, advise=False)
+        keys["source"] = str(data)
+    if isinstance(keys.get("target"), _IN_MEMORY_TYPES):
+        in_memory["target"] = keys.pop("target")
+    if isinstance(keys.get("learn_from"), _IN_MEMORY_TYPES):
+        in_memory["learn_from"] = keys["learn_from"]
+        keys["learn_from"] = IN_MEMORY
+    keys = {key: str(value) if isinstance(value, Path) else value for key, value in keys.items()}
+    settings = checked(Analysis, hide_credentials(keys))
+    if len(settings.chosen_methods) > 1:
+        raise InputError("Fit one method at a time: kile, kale, hmc or hmc0.")
+    return Pipeline(settings, runner, given=Given(**in_memory))
+
+
+def _fitted(pipeline: Pipeline, *, knows_targets: bool) -> Fit:
+    with pipeline.runner:
+        preflight(pipeline, knows_targets=knows_targets)
+        pipeline.run(LEARN, FIT, SAMPLE)
+    return Fit(pipeline)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -9,42 +10,44 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from crugp.analysis import tables
-from crugp.analysis.hindcast import run_hindcast
-from crugp.analysis.predict_stage import Reconstruction
-from crugp.config.analysis import STAGE_KEYS, Analysis
+from crugp.analysis.parameter_table import parameter_table
+from crugp.analysis.pipeline import Job, Pipeline
+from crugp.analysis.sequence import ANNUAL, HINDCAST, LEARN, POSTERIOR, PREDICT, PREPARE
+from crugp.analysis.stage import Task
+from crugp.analysis.stages import hindcast
+from crugp.analysis.stages.predict import Predictions, reconstruction_of
+from crugp.analysis.where import areas_for
+from crugp.config.analysis import SAMPLERS, STAGE_KEYS, Analysis
 from crugp.config.checking import checked
-from crugp.data.targets import Targets, targets_of
+from crugp.config.keys import Decides
 from crugp.errors import InputError
-from crugp.execution.runner import Runner
-from crugp.means import annual
-from crugp.means.areas import Area, areas_of
-from crugp.means.persistence import Persistence, complete_years, estimate_persistence
+from crugp.execution.blocks import stack
+from crugp.means import annual, area_tables
+from crugp.means.areas import Area
+from crugp.means.persistence import Persistence
+from crugp.skill import tables
 from crugp.steps.provenance import provenance
+from crugp.steps.reconstruction import Summaries
 
 Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | str | os.PathLike[str]
 Target: TypeAlias = Data | float | None
 
 # These change how a fit is used, not the fit.
-_PREDICT_KEYS = STAGE_KEYS["predict"] - STAGE_KEYS["sample"] - {"chains"}
+_PREDICT_KEYS = STAGE_KEYS[Decides.PREDICT] - STAGE_KEYS[Decides.SAMPLE]
 
 
 class Fit:
     """One method fitted to one field or a series. Make it with `crugp.fit`."""
 
-    def __init__(
-        self,
-        reconstruction: Reconstruction,
-        runner: Runner,
-        covariance: xr.Dataset | None,
-        in_memory: tuple[Any, Any],
-    ) -> None:
-        # A hindcast reads other years of the data, and of what was learned from.
-        self._covariance, self._in_memory = covariance, in_memory
-        self._fitted, self._setup, self._runner = reconstruction, reconstruction.setup, runner
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        self._settings = pipeline.settings
+        self._runner = pipeline.runner
+        self._method: str = pipeline.settings.chosen_methods[0]
 
     def __repr__(self) -> str:
-        return f"<crugp.Fit: {self._setup.method} on {len(self._setup)} field(s)>"
+        steps = self._pipeline.result(Task(PREPARE)).sizes["time"]
+        return f"<crugp.Fit: {self._method} on {steps} field(s)>"
 
     @property
     def observations(self) -> xr.Dataset:
@@ -55,8 +58,8 @@ class Fit:
         xarray.Dataset
             What the workflow writes as `observations.nc`. The values are in `observed`.
         """
-        data = self._setup.observations
-        return _decoded(data.assign_attrs(provenance(data, self._setup.settings)))
+        data = self._pipeline.result(Task(PREPARE))
+        return _decoded(data.assign_attrs(provenance(data, self._settings)))
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -67,7 +70,9 @@ class Fit:
         pandas.DataFrame
             What the workflow writes as `parameters.csv`: a row for each parameter of each step.
         """
-        return tables.parameter_table([(self._setup, self._fitted.describe())])
+        fitted = reconstruction_of(self._predicting())
+        summary = stack([predictor.summary() for predictor in fitted.predictors()])
+        return parameter_table([(fitted.setup, summary)])
 
     @property
     def covariance(self) -> xr.Dataset:
@@ -83,9 +88,9 @@ class Fit:
         InputError
             If the fit was not made with `covariance="learned"`.
         """
-        if self._covariance is None:
+        if not LEARN.applies(self._settings):
             raise InputError('Nothing was learned. Fit with covariance="learned".')
-        return self._covariance
+        return self._pipeline.result(Task(LEARN)).dataset
 
     @property
     def posterior(self) -> xr.DataTree:
@@ -101,9 +106,9 @@ class Fit:
         InputError
             If the method is not `hmc` or `hmc0`.
         """
-        if not self._setup.is_sampled:
-            raise InputError(f"{self._setup.method} has no posterior. Fit with hmc or hmc0.")
-        return self._fitted.posterior()
+        if self._method not in SAMPLERS:
+            raise InputError(f"{self._method} has no posterior. Fit with hmc or hmc0.")
+        return self._pipeline.result(Task(POSTERIOR, self._method)).copy(deep=True)
 
     def predict(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Map the field.
@@ -122,10 +127,8 @@ class Fit:
         xarray.Dataset
             `estimate`, `sd`, `lower`, `upper` and the rest of a method's file.
         """
-        (fitted, targets), blocks = self._request(target, settings), list[xr.Dataset]()
         with self._runner:
-            fitted.predict(self._runner, (targets, blocks.extend))
-        return _joined(blocks)
+            return _joined(Predictions(self._predicting(target, settings)).maps())
 
     def area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Average the field over the region, the hemispheres and Arctic in it, and any `boxes`.
@@ -143,7 +146,7 @@ class Fit:
             `estimate`, `sd`, `lower` and `upper` by area and time, beside the data's plain mean.
         """
         summaries, areas = self._average(target, settings)
-        return _by_area(tables.area_means(summaries, areas))
+        return _by_area(area_tables.area_means(summaries, areas))
 
     def annual_maps(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Map the mean of each complete year of a monthly series.
@@ -168,12 +171,10 @@ class Fit:
         InputError
             If the fit is not monthly, or has no year with all twelve months.
         """
-        (fitted, targets), years = self._request(target, settings), list[xr.Dataset]()
-        about = fitted.setup, self._persistence
+        monthly = Predictions(self._predicting(target, settings))
+        persistence = self._persistence()
         with self._runner:
-            maps = targets, lambda blocks: years.extend(annual.annual_maps(blocks, *about))
-            fitted.predict(self._runner, maps)
-        return _joined(years)
+            return _joined(annual.annual_maps(monthly.maps(), monthly.setup, persistence))
 
     def annual_area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Average a monthly series over each area and each complete year.
@@ -197,8 +198,9 @@ class Fit:
         InputError
             If the fit is not monthly, or has no year with all twelve months.
         """
-        persistence = {self._setup.method: self._persistence}
-        return _by_area(annual.annual_area_means(*self._average(target, settings), persistence))
+        persistences = {self._method: self._persistence()}
+        summaries, areas = self._average(target, settings)
+        return _by_area(annual.annual_area_means(summaries, areas, persistences))
 
     def scores(self) -> pd.DataFrame:
         """Cross-validate, and score against `holdout` or what `thin` left out.
@@ -243,63 +245,78 @@ class Fit:
         InputError
             If the years lie outside the record, or hide nothing.
         """
-        given = {} if years is None else {"hindcast": years}
-        settings = checked(Analysis, dict(self._setup.settings) | given)
+        changes = {} if years is None else {"hindcast": years}
+        settings = checked(Analysis, dict(self._settings) | changes)
         if not settings.hindcast:
             raise InputError("Give the years of the hindcast, as `1981-1990:1881-1890`.")
+        job = self._pipeline.changed(settings, self._pipeline.given).job(HINDCAST)
         with self._runner:
-            found = run_hindcast(settings, self._runner, *self._in_memory)
+            found = hindcast.run(job, with_yardstick=False)
         return tables.hindcast_table(found, settings)
 
     @cached_property
-    def _assessed(self) -> tables.Summaries:
+    def _assessed(self) -> Summaries:
         with self._runner:
-            return [(self._setup, self._fitted.predict(self._runner, assess=True))]
+            predictions = Predictions(self._predicting(), skill=True)
+            return [(predictions.setup, predictions.summary())]
 
-    @cached_property
     def _persistence(self) -> Persistence:
-        if not len(complete_years(self._setup.observations)):
+        """How long the errors last, which the annual stage finds once."""
+        found = None
+        if ANNUAL.applies(self._settings):
+            with self._runner:
+                found = self._pipeline.result(Task(ANNUAL, self._method))
+        if found is None:
             raise InputError(
                 "Annual means need every month from a January to its December. Fit with "
                 "`monthly=True` and `years` that are complete, and without `months`."
             )
-        with self._runner:
-            return estimate_persistence(self._fitted, self._runner)
+        return found
 
     def _average(
         self, target: Target, changes: dict[str, Any]
-    ) -> tuple[tables.Summaries, dict[str, Area]]:
-        fitted, targets = self._request(target, changes)
-        setup = fitted.setup
-        if not (areas := areas_of(setup.observations, targets, setup.settings)):
+    ) -> tuple[Summaries, dict[str, Area]]:
+        """Each step's area means, and the areas that they are of."""
+        job = self._predicting(target, changes)
+        areas = areas_for(job)
+        if not areas:
             raise InputError("Area means need a grid. Give `target` as a spacing in degrees.")
         with self._runner:
-            return [(setup, fitted.predict(self._runner, areas=areas))], areas
+            predictions = Predictions(job, areas=True)
+            return [(predictions.setup, predictions.summary())], areas
 
-    def _request(self, target: Target, changes: dict[str, Any]) -> tuple[Reconstruction, Targets]:
-        is_object = isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame)
-        given = changes | ({} if is_object or target is None else {"target": target})
-        settings = checked(Analysis, dict(self._setup.settings) | given)
-        if fixed := set(changes) - _PREDICT_KEYS:
-            raise InputError(f"{min(fixed)} changes the fit. Pass it to crugp.fit.")
-        fitted = replace(self._fitted, setup=replace(self._setup, settings=settings))
+    def _predicting(self, target: Target = None, changes: dict[str, Any] | None = None) -> Job:
+        """The predict stage's job, with another target or other keys if any are given."""
+        if target is None and not changes:
+            return self._pipeline.job(PREDICT, self._method)
+        changes = dict(changes or {})
+        given = self._pipeline.given
         if isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame):
-            return fitted, targets_of(settings, self._setup.observations, target)
-        return fitted, targets_of(settings, self._setup.observations)
+            given = replace(given, target=target)
+        elif target is not None:
+            given = replace(given, target=None)
+            changes["target"] = target
+        settings = checked(Analysis, dict(self._settings) | changes)
+        if fixed := changes.keys() - _PREDICT_KEYS:
+            raise InputError(f"{min(fixed)} changes the fit. Pass it to crugp.fit.")
+        return self._pipeline.changed(settings, given).job(PREDICT, self._method)
 
 
-def _joined(blocks: list[xr.Dataset]) -> xr.Dataset:
-    whole = xr.concat(blocks, "time", data_vars="minimal", coords="minimal", compat="override")
-    return _decoded(whole.assign_attrs(blocks[-1].attrs))
+def _joined(blocks: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Join blocks of steps into one dataset, with the last block's attributes."""
+    parts = list(blocks)
+    whole = xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
+    return _decoded(whole.assign_attrs(parts[-1].attrs))
 
 
 def _by_area(means: xr.Dataset) -> xr.Dataset:
+    """One method's area means, indexed by the areas' names."""
     means = means.swap_dims(area="area_name").rename(area_name="area")
     return _decoded(means.squeeze("method", drop=True))
 
 
 def _decoded(dataset: xr.Dataset) -> xr.Dataset:
-    """With dates for times, and an encoding that keeps it CF when it is saved."""
+    """Turn times into dates, and set an encoding that keeps the dataset CF when it is saved."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         decoded = xr.decode_cf(dataset, decode_timedelta=False)

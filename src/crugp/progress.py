@@ -1,5 +1,6 @@
-"""Progress bars that stay out of the way of short work and of log files."""
+"""What work says as it goes: bars that stay out of the way, and notes that are not repeated."""
 
+import logging
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,12 +15,26 @@ _FILE: ContextVar[Path | None] = ContextVar("file", default=None)
 
 def progress(items: Iterable[Any] | None, label: str, total: int | None = None) -> tqdm:
     """Wrap `items` in a bar that appears after two seconds, and ticks slowly off a terminal."""
-    bar, interval = tqdm, 0.2 if sys.stderr.isatty() else 15.0
+    bar = tqdm
+    interval = 0.2 if sys.stderr.isatty() else 15.0
     if _FILE.get():
-        bar, interval = _Reported, 1.0
+        bar = _Reported
+        interval = 1.0
     return bar(
         items, label, total, leave=False, delay=2.0, mininterval=interval, disable=total == 1
     )
+
+
+@contextmanager
+def only_errors_from(logger_name: str) -> Iterator[None]:
+    """Silence a logger's notes and warnings, for work whose messages are given elsewhere."""
+    logger = logging.getLogger(logger_name)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager
@@ -35,6 +50,8 @@ def reported_in(path: Path) -> Iterator[None]:
 
 
 class _Reported(tqdm):
+    """A bar that writes its state to the file that `reported_in` names."""
+
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if self.pos == 0 and (path := _FILE.get()):
             shape = "{percentage:.0f}% ({remaining} left)" if self.total else "{n} {desc}"

@@ -14,14 +14,17 @@ from cachetools import LRUCache, cached
 
 
 class Shared:
-    """An object that never changes once it is made."""
+    """A large object that never changes once it is made, so it is hashed and sent only once."""
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the object's type and content."""
         return digest_of((type(self), self.__getstate__()))
 
 
 def digest_of(work: object) -> str:
+    """Hash anything that can be pickled. Equal things give the same hash in any process."""
+
     class Hasher(pickle.Pickler):
         def persistent_id(self, part: object) -> str | None:
             return part.digest if isinstance(part, Shared) else None
@@ -35,8 +38,9 @@ def digest_of(work: object) -> str:
 
 
 def pack(work: object) -> tuple[bytes, dict[str, Shared]]:
-    """The work pickled without its shared parts, and those by their digests."""
-    stream, parts = io.BytesIO(), {}
+    """Pickle some work without its `Shared` parts, and return those too, by their digests."""
+    stream = io.BytesIO()
+    parts = {}
 
     class Packer(cloudpickle.Pickler):
         def persistent_id(self, part: object) -> str | None:
@@ -50,7 +54,7 @@ def pack(work: object) -> tuple[bytes, dict[str, Shared]]:
 
 
 def unpack(packed: bytes, parts: Mapping[str, bytes]) -> Any:
-    """The inverse of `pack`, given each part pickled."""
+    """Rebuild the work that `pack` pickled, given each shared part's pickle by its digest."""
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, digest: str) -> Shared:
@@ -59,6 +63,7 @@ def unpack(packed: bytes, parts: Mapping[str, bytes]) -> Any:
     return Unpacker(io.BytesIO(packed)).load()
 
 
+# Room for a learned covariance's twelve seasons, and for the sites and targets beside them.
 @cached(LRUCache(16), key=lambda digest, part: digest, lock=Lock())
 def _opened(digest: str, part: bytes) -> Shared:
     return pickle.loads(part)

@@ -1,7 +1,9 @@
 """`covariates`, from each place that they can come from, against universal kriging by hand."""
 
+import contextlib
 import logging
 
+import jobs
 import numpy as np
 import oracle
 import pandas as pd
@@ -11,7 +13,7 @@ from fields import TRUE, assert_cf, monthly_field
 from pykrige import UniversalKriging
 
 import crugp
-from crugp.analysis import jobs
+from crugp.analysis.sequence import PREPARE
 from crugp.cli import main
 from crugp.config.analysis import Analysis
 from crugp.data.fetch.inputs import source_files, target_files
@@ -239,7 +241,7 @@ def test_an_area_mean_leaves_out_what_has_no_covariate(stations, dem, tmp_path, 
 
 
 def test_targets_are_checked_before_the_fit(stations, monkeypatch):
-    monkeypatch.delattr("crugp.analysis.stages.reconstruct")
+    monkeypatch.delattr("crugp.analysis.stages.fit.run")
     with pytest.raises(InputError, match="has no elevation"):
         crugp.interpolate(stations, covariates="elevation", target=5)
 
@@ -271,5 +273,6 @@ def test_the_command_reports_slopes_under_safe_names(dem, tmp_path, capsys):
     assert rows.units.tolist() == ["K K-1", "K m-1"]
     settings = Analysis(source=str(source), years=2001, months=1, covariates=[f"a{name}", dem])
     assert str(source_files(settings)[-1]) == str(target_files(settings)[-1]) == dem
-    jobs.prepare(settings, tmp_path / "observations.nc")
-    assert_cf(tmp_path / "out.nc", tmp_path / "observations.nc")
+    with contextlib.chdir(tmp_path):
+        jobs.make(jobs.folder_of(**dict(settings)), PREPARE)
+    assert_cf(tmp_path / "out.nc", tmp_path / "results/mine/observations.nc")

@@ -1,5 +1,6 @@
 """`error_covariance`, in HadCRUT5's layout, against kriging by hand and glomar-gridding."""
 
+import jobs
 import numpy as np
 import oracle
 import pytest
@@ -8,7 +9,7 @@ from fields import TRUE, assert_cf, monthly_field
 from scipy.spatial.distance import cdist
 
 import crugp
-from crugp.analysis import jobs
+from crugp.analysis.sequence import PREPARE
 from crugp.config.analysis import Analysis
 from crugp.data.assemble import extra_layers
 from crugp.data.fetch.inputs import source_files
@@ -146,11 +147,12 @@ def test_the_workflow_stores_the_matrices_and_watches_their_files(field, tmp_pat
     keys = {"years": 2001, "months": "1-3", "monthly": True, "error_covariance": spec}
     settings = Analysis(source=str(tmp_path / "in.nc"), **keys)
     assert len(source_files(settings)) == 4
-    jobs.prepare(settings, tmp_path / "observations.nc")
+    monkeypatch.chdir(tmp_path)
+    jobs.make(jobs.folder_of(**dict(settings)), PREPARE)
     seen = field.notnull().values.reshape(3, -1)
-    stored = xr.load_dataset(tmp_path / "observations.nc").error_covariance
+    stored = xr.load_dataset("results/mine/observations.nc").error_covariance
     close(stored, matrices(3) * seen[:, None] * seen[..., None])
-    assert_cf(tmp_path / "observations.nc")
+    assert_cf("results/mine/observations.nc")
 
 
 def test_hadsst4_agrees_with_glomar_gridding(reference):

@@ -5,7 +5,8 @@ import xarray as xr
 from distributed import LocalCluster
 
 import crugp
-from crugp.analysis import predict_stage, sample_stage
+from crugp.analysis import step_results
+from crugp.analysis.stages import sample as sample_stage
 from crugp.cli import main
 
 SERIES = ["--years", "2001-2003", "--monthly", "--members", "2"]
@@ -54,7 +55,7 @@ def test_local_workers_and_a_real_scheduler_give_identical_files(record):
 
 
 def test_an_interrupted_series_resumes_from_its_finished_blocks(record, monkeypatch):
-    whole, predict, done = run(record, "whole.nc", "--cores", "1"), predict_stage._predict, []
+    whole, predict, done = run(record, "whole.nc", "--cores", "1"), step_results._answer, []
 
     def counting(request, fitted):
         done.append(fitted.step.index)
@@ -62,7 +63,7 @@ def test_an_interrupted_series_resumes_from_its_finished_blocks(record, monkeypa
             raise KeyboardInterrupt
         return predict(request, fitted)
 
-    monkeypatch.setattr(predict_stage, "_predict", counting)
+    monkeypatch.setattr(step_results, "_answer", counting)
     with pytest.raises(SystemExit):
         run(record, "out.nc", "--cores", "1")
     assert not record.with_name("out.nc").exists()

@@ -89,7 +89,7 @@ def test_a_block_that_kills_its_worker_leaves_the_finished_ones(tmp_path):
         Runner(2, checkpoints=tmp_path / "blocks") as runner,
     ):
         list(runner.map(eval, tasks(), 2))
-    assert [archive.load(path, "result")["n"] for path in (tmp_path / "blocks").iterdir()] == [1]
+    assert [archive.load(path)["n"] for path in (tmp_path / "blocks").iterdir()] == [1]
 
 
 class Table(Shared):

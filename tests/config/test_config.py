@@ -8,7 +8,7 @@ import yaml
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
 from crugp.config.reference import updated
-from crugp.config.workflow import load_config, merge, read_config
+from crugp.config.workflow import load_config, read_config
 from crugp.errors import InputError
 
 ROOT = Path(__file__).parents[2]
@@ -22,9 +22,7 @@ MINE = """analyses:
 
 def load(path, text, encoding="utf-8"):
     path.write_bytes(text.encode(encoding))
-    return load_config(
-        merge(read_config(ROOT / "config/config.yaml"), read_config(path)), path.name
-    )
+    return load_config(read_config(path), path.name)
 
 
 @pytest.mark.parametrize(

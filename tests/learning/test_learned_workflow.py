@@ -4,18 +4,19 @@ import subprocess
 import sys
 
 import climate
+import jobs
 import numpy as np
 import pytest
 import xarray as xr
 
 import crugp
-from crugp.analysis import jobs
-from crugp.config.analysis import Analysis
+from crugp.analysis.sequence import FIT
+from crugp.analysis.stage import Task
 from crugp.errors import InputError
-from crugp.execution.runner import Runner
 from crugp.output.figures.learned_maps import LearnedMaps
 from crugp.output.figures.maps import Atlas
 from crugp.output.figures.results import Results
+from crugp.workflow.jobs import run_task
 
 CONFIG = "run: [mine]\nanalyses:\n  mine: {source: data.nc, covariance: learned, years: %d}\n"
 
@@ -45,10 +46,11 @@ def test_the_workflow_gives_what_the_api_does_and_learns_once(folder):
     assert saved.stat().st_mtime_ns == written
 
 
-def test_a_covariance_of_other_settings_is_refused(folder):
-    settings = Analysis(source="data.nc", covariance="learned", years=1975, learn_years="1971-1982")
+def test_a_covariance_of_other_settings_is_refused(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    keys = {"source": "data.nc", "covariance": "learned", "years": 1975, "learn_years": "1971-1982"}
     with pytest.raises(InputError, match=r"covariance\.nc was made with learn_years: null"):
-        jobs.fit(settings, "kale", folder / "results/mine/observations.nc", folder / "x", Runner())
+        run_task(jobs.folder_of(**keys), Task(FIT, "kale"))
 
 
 def test_the_figures_show_what_was_learned(folder):

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 import yaml
 
-from crugp.cli.commands import _settings, build_parser
+from crugp.cli.arguments import build_parser, settings_in
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
-from crugp.config.workflow import load_config, merge, read_config
+from crugp.config.workflow import load_config
 from tools.manual_examples import commands, examples, run
 
 ROOT = Path(__file__).parents[2]
@@ -47,7 +47,7 @@ def test_every_command_is_accepted():
     parser, found = build_parser(), commands(TEXT)
     assert found
     for words in found:
-        checked(Analysis, _settings(parser.parse_args(words), Analysis))
+        checked(Analysis, settings_in(parser.parse_args(words), Analysis))
 
 
 def test_every_config_is_accepted():
@@ -55,4 +55,4 @@ def test_every_config_is_accepted():
     configs = [block for block in blocks if "analyses" in block]
     assert configs
     for config in configs:
-        load_config(merge(read_config(ROOT / "config/config.yaml"), config), "the manual")
+        load_config(config, "the manual")

@@ -1,5 +1,6 @@
 """After a failure, the earlier result stays, and is never taken for the one asked for."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -7,17 +8,19 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import fields
+import jobs
 import pytest
-import xarray as xr
 
-from crugp.analysis import jobs
+from crugp.analysis.sequence import COMPARE, FIT, LEARN, POSTERIOR, PREDICT, PREPARE, SAMPLE
+from crugp.analysis.stage import Task
 from crugp.cli.launch import _split_configs
-from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.errors import InputError
-from crugp.execution.runner import Runner
+from crugp.workflow.jobs import run_task
 
+MADE = {"source": "in.nc", "years": 2001, "methods": "kile"}
 SNAKEFILE = """
 from crugp.workflow.receipts import require_receipts
 
@@ -114,65 +117,64 @@ def test_a_setting_that_fails_a_rule_fails_it_again(tmp_path):
             assert (tmp_path / "results" / rule / "kile.nc").read_bytes() == earlier
 
 
-def test_a_fault_in_the_targets_stops_the_first_job(tmp_path):
-    fields.monthly_field()[0].to_netcdf(tmp_path / "in.nc")
-    config = {"analyses": {"a": {"source": str(tmp_path / "in.nc"), "boxes": "far=100,110,0,10"}}}
-    whole = jobs.analysis_in(config, "a")
-    own = jobs.settings_from(whole.model_dump_json(include=STAGE_KEYS["prepare"]))
+def test_a_fault_in_the_targets_stops_the_first_job(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fields.monthly_field()[0].to_netcdf("in.nc")
     with pytest.raises(InputError, match="far lies outside"):
-        jobs.prepare(own, tmp_path / "observations.nc", whole)
+        jobs.make(jobs.folder_of(source="in.nc", boxes="far=100,110,0,10"), PREPARE)
 
 
 @pytest.fixture(scope="module")
-def made(tmp_path_factory):
+def first_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("made")
-    fields.monthly_field(24, seen=1)[0].to_netcdf(folder / "in.nc")
-    settings = Analysis(source=str(folder / "in.nc"), years=2001)
-    data, fits = folder / "observations.nc", folder / "fit.npz"
-    jobs.prepare(settings, data)
-    jobs.fit(settings, "kile", data, fits, Runner())
-    jobs.predict(settings, "kile", data, fits, None, folder / "kile.nc", folder / "s.npz", Runner())
-    return folder, settings
+    with contextlib.chdir(folder):
+        fields.monthly_field(24, seen=1)[0].to_netcdf("in.nc")
+        jobs.make(jobs.folder_of(**MADE), PREDICT, "kile")
+    return folder
+
+
+@pytest.fixture
+def made(first_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(first_run, tmp_path / "copy"))
+    return Path("results/mine")
 
 
 @pytest.mark.parametrize(
-    ("stage", "change", "culprit"),
+    ("task", "change", "culprit"),
     [
-        ("fit", {"years": (2002, 2002)}, r"observations.nc was made with years: \[2001, 2001\]"),
-        ("fit", {"years": None}, "observations.nc was made with years"),
-        ("sample", {"thin": 9}, "observations.nc was made with thin"),
-        ("sample", {"kernel": "matern32"}, "fit.npz was made with kernel"),
-        ("predict", {"parameters": {"nugget": 0.0}}, "fit.npz was made with parameters"),
-        ("kale", {}, 'fit.npz was made with method: "kile"'),
-        ("collect", {}, "fit.npz was made with (chains|warmup|draws)"),
-        ("compare", {"level": 0.5}, "kile.nc was made with level: 0.95, but 0.5"),
-        ("compare", {}, "fit.npz was made with"),
+        ((FIT, "kile"), {"years": 2002}, r"observations.nc was made with years: \[2001, 2001\]"),
+        ((FIT, "kile"), {"years": None}, "observations.nc was made with years"),
+        ((SAMPLE, "hmc0"), {"thin": 9}, "observations.nc was made with thin"),
+        ((SAMPLE, "hmc0"), {"kernel": "matern32"}, "fit.npz was made with kernel"),
+        ((PREDICT, "kile"), {"parameters": "nugget=0"}, "fit.npz was made with parameters"),
+        ((PREDICT, "kale"), {}, "kale_fit.receipt is missing"),
+        ((POSTERIOR, "hmc0"), {}, "hmc0_chains.receipt is missing"),
+        ((COMPARE, None), {"level": 0.5}, "kile.nc was made with level: 0.95, but 0.5"),
+        ((LEARN, None), {}, "has no stage learn_covariance"),
     ],
 )
-def test_a_stage_refuses_an_input_made_with_other_settings(made, tmp_path, stage, change, culprit):
-    folder, settings = made[0], made[1].model_copy(update=change)
-    data, fits, out = folder / "observations.nc", folder / "fit.npz", tmp_path / "out"
-    calls = {
-        "fit": lambda: jobs.fit(settings, "kile", data, out, Runner()),
-        "sample": lambda: jobs.sample(settings, "hmc0", data, fits, out, Runner()),
-        "predict": lambda: jobs.predict(settings, "kile", data, fits, None, out, out, Runner()),
-        "kale": lambda: jobs.predict(settings, "kale", data, fits, None, out, out, Runner()),
-        "collect": lambda: jobs.collect(settings, "hmc0", data, fits, fits, out),
-        "compare": lambda: jobs.compare(settings, folder, {"kile": fits}),
-    }
+def test_a_stage_refuses_an_input_made_with_other_settings(made, task, change, culprit):
+    before = set(made.rglob("*"))
     with pytest.raises(InputError, match=culprit):
-        calls[stage]()
-    assert not list(tmp_path.iterdir())
+        run_task(jobs.folder_of(**MADE | change), Task(*task))
+    assert set(made.rglob("*")) == before
 
 
-def test_a_stage_refuses_what_was_made_from_other_data(made, tmp_path):
-    folder, settings = made
-    other = xr.load_dataset(folder / "observations.nc").assign_attrs(source_sha256="0" * 64)
-    other.to_netcdf(tmp_path / "observations.nc")
-    shutil.copy(folder / "kile.nc", tmp_path)
-    jobs.check_results(settings, folder, ["kile.nc"])
-    with pytest.raises(InputError, match=r"kile\.nc was made with source_sha256"):
-        jobs.check_results(settings, tmp_path, ["kile.nc"])
+def test_a_stage_refuses_another_stage_s_or_method_s_file_under_the_right_name(made):
+    for suffix in ("npz", "receipt"):
+        shutil.copy(made / f"work/kile_fit.{suffix}", made / f"work/kale_fit.{suffix}")
+    with pytest.raises(InputError, match='was made with method: "kile"'):
+        run_task(jobs.folder_of(**MADE), Task(PREDICT, "kale"))
+    shutil.copy(made / "work/kile_fit.npz", made / "work/kile_summary.npz")
+    with pytest.raises(InputError, match=r"kile_summary\.npz has changed"):
+        run_task(jobs.folder_of(**MADE), Task(COMPARE))
+
+
+def test_a_stage_refuses_what_was_made_from_other_data(made):
+    run_task(jobs.folder_of(**MADE), Task(COMPARE))
+    fields.monthly_field(24, seen=1, seed=1)[0].to_netcdf("in.nc")
+    with pytest.raises(InputError, match=r"observations\.nc was made with input files"):
+        run_task(jobs.folder_of(**MADE), Task(COMPARE))
 
 
 @pytest.mark.parametrize(

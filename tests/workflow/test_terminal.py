@@ -10,8 +10,9 @@ import time
 import fields
 import pytest
 
-from crugp import threads
-from crugp.analysis import jobs
+import crugp
+from crugp.analysis import threads
+from crugp.analysis.stage import Workload
 from crugp.cli.console import WATCHED, job, progress_file
 from crugp.cli.terminal import driver, failures
 from crugp.cli.terminal.headlines import headline
@@ -206,24 +207,25 @@ def test_the_slurm_profile_is_found_by_name_and_yields_to_the_user_s(tmp_path, m
 @pytest.mark.parametrize(("monthly", "count"), [(False, 1), (True, 10)])
 def test_a_hindcast_s_threads_follow_its_own_years(monthly, count):
     settings = Analysis(hindcast="1981-1990:1881-1890", methods="kale", monthly=monthly)
-    assert threads.for_hindcasting(settings) == count
+    assert threads.for_hindcasting(Workload(settings, None, 0, 2)) == count
 
 
 def test_chains_and_large_fields_ask_for_threads():
     quick, usual = Analysis(draws="auto"), Analysis()
     asked = [(quick, 85, 2), (quick, 85, 8), (quick, 750, 2), (usual, 85, 2)]
-    assert [threads.for_sampling(*each) for each in asked] == [1, 4, 4, 4]
-    assert [threads.for_fitting(usual, values) for values in (85, 15_000, 80_000)] == [1, 2, 4]
-    assert [threads.for_predicting(usual, "kale", values) for values in (85, 5000)] == [1, 4]
+    works = [Workload(settings, "hmc", values, cores) for settings, values, cores in asked]
+    assert list(map(threads.for_sampling, works)) == [1, 4, 4, 4]
+    works = [Workload(usual, "kale", values, 2) for values in (85, 5000, 15_000, 80_000)]
+    assert list(map(threads.for_fitting, works)) == [1, 1, 2, 4]
+    assert list(map(threads.for_predicting, works)) == [1, 4, 4, 4]
 
 
 class CountedError(Exception):
     pass
 
 
-class Counter(Runner):
-    def map(self, function, tasks, count):
-        raise CountedError(count)
+def count_blocks(runner, function, tasks, count):
+    raise CountedError(count)
 
 
 @pytest.mark.parametrize(
@@ -235,15 +237,41 @@ class Counter(Runner):
         {"years": "2001", "monthly": True, "target": 1, "region": "0,40,20,60", "members": 1200},
     ],
 )
-def test_a_job_asks_for_as_many_threads_as_it_has_blocks(tmp_path, options):
-    fields.monthly_field(24, seen=1)[0].to_netcdf(tmp_path / "in.nc")
-    settings = Analysis(source=str(tmp_path / "in.nc"), **options)
-    data, fits, out = tmp_path / "observations.nc", tmp_path / "fit.npz", tmp_path / "out.nc"
-    jobs.prepare(settings, data)
+def test_a_job_asks_for_as_many_threads_as_it_has_blocks(monkeypatch, options):
+    data = fields.monthly_field(24, seen=1)[0]
+    work = Workload(Analysis(**options), "kile", 0, 2)
+    fitted = crugp.fit(data, "kile", **options)
+    monkeypatch.setattr(Runner, "map", count_blocks)
     with pytest.raises(CountedError) as blocks:
-        jobs.fit(settings, "kile", data, fits, Counter())
-    assert blocks.value.args == (threads.for_fitting(settings),)
-    jobs.fit(settings, "kile", data, fits, Runner())
+        crugp.fit(data, "kile", **options)
+    assert blocks.value.args == (threads.for_fitting(work),)
     with pytest.raises(CountedError) as blocks:
-        jobs.predict(settings, "kile", data, fits, None, out, out, Counter())
-    assert blocks.value.args == (threads.for_predicting(settings, "kile"),)
+        fitted.predict()
+    assert blocks.value.args == (threads.for_predicting(work),)
+
+
+def test_a_reader_that_leaves_early_stops_nothing(folder):
+    command = [*COMMAND, "--forceall", "--config", "does=well"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=folder, **pipes) as process:
+        process.stdout.close()
+        said = process.stderr.read()
+    assert process.returncode == 0
+    assert "[2/2] page done" in said and "Error" not in said
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import snakemake.logging; del snakemake.logging.DefaultFilter",
+        "import crugp.cli.terminal.watcher as w; del w._workflow",
+    ],
+)
+def test_snakemake_s_own_log_is_shown_if_its_private_names_change(folder, change):
+    program = f"{change}; import runpy; runpy.run_module('{COMMAND[2]}', run_name='__main__')"
+    command = [sys.executable, "-c", program, *COMMAND[3:], "--forceall", "--config", "does=well"]
+    (folder / "results/a/report.html").unlink(missing_ok=True)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    assert done.returncode == 0 and (folder / "results/a/report.html").exists()
+    assert "2 of 2 steps" in done.stderr or "Finished jobid: 0" in done.stderr
+    assert "Traceback" not in done.stderr

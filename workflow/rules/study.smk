@@ -1,11 +1,9 @@
 # The paper's simulation study, and the figures of its theory.
 
+from crugp.execution.code import code_hash
 from crugp.study import design, presets
 
 BATCHES = presets.batches(CONFIG.simulation)
-STUDY_CODE = code_hash("model", "covariance", "inference", "study/design.py", "study/replicates.py")
-SAMPLING_CODE = STUDY_CODE + code_hash("study/methods.py", "study/known")
-STUDY_STYLE = code_hash("output/figures/style.py", "study/figures")
 
 
 def figure_files(folder, names):
@@ -25,7 +23,7 @@ rule score_batch:
     params:
         batch=lambda wildcards: BATCHES[wildcards.batch].to_json(),
         seed=CONFIG.simulation.seed,
-        code=SAMPLING_CODE,
+        code=code_hash("crugp.study.methods"),
     script:
         "../scripts/score_batch.py"
 
@@ -42,7 +40,7 @@ rule summarise_simulation:
         "results/simulation/logs/summary.tsv"
     threads: 1
     params:
-        code=code_hash("study/summary.py"),
+        code=code_hash("crugp.study.summary"),
     script:
         "../scripts/summarise_simulation.py"
 
@@ -57,7 +55,7 @@ rule compare_holdouts:
     threads: 1
     params:
         seed=CONFIG.simulation.seed,
-        code=STUDY_CODE + code_hash("study/holdouts.py"),
+        code=code_hash("crugp.study.holdouts"),
     script:
         "../scripts/compare_holdouts.py"
 
@@ -73,7 +71,7 @@ rule check_samplers:
     threads: 1
     params:
         seed=CONFIG.simulation.seed,
-        code=SAMPLING_CODE + code_hash("study/nuts_check.py"),
+        code=code_hash("crugp.study.nuts_check"),
     script:
         "../scripts/check_samplers.py"
 
@@ -91,7 +89,7 @@ rule draw_simulation:
     threads: 1
     params:
         seed=CONFIG.simulation.seed,
-        code=STUDY_STYLE,
+        code=code_hash("crugp.study.figures.simulation"),
     script:
         "../scripts/draw_simulation.py"
 
@@ -105,7 +103,7 @@ rule draw_theory:
         "results/theory/logs/figures.tsv"
     threads: 1
     params:
-        code=STUDY_CODE + STUDY_STYLE + code_hash("study/examples.py"),
+        code=code_hash("crugp.study.figures.theory"),
     script:
         "../scripts/draw_theory.py"
 

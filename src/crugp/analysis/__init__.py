@@ -1,4 +1,4 @@
-"""The stages that the command line, the workflow and the Python API all call."""
+"""The one way through an analysis, which the API, the command and the workflow all take.
 
-# Editing these parts of the package makes fits, chains and checkpoints out of date.
-NUMERICAL_CODE = ("model", "covariance", "inference", "learning", "analysis", "steps", "means")
+Start at `sequence.py`, which declares the stages, and `pipeline.py`, which runs them.
+"""

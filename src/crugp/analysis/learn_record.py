@@ -1,8 +1,6 @@
 """The record that a covariance is learned from: all of a source's years, as `History`."""
 
-import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import cftime
@@ -20,6 +18,8 @@ from crugp.data.time.periods import Season, check_years
 from crugp.learning.history import History, choose_places
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
+from crugp.progress import only_errors_from
+from crugp.steps.periods import periods_of
 from crugp.steps.reader import Step, StepReader
 from crugp.steps.setup import check_transformable
 
@@ -28,24 +28,13 @@ IN_MEMORY = "in-memory data"
 _SHARED_KEYS = ("monthly", "min_fraction", "region", "transform", "location_error")
 
 
-@contextmanager
-def _quiet(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-@_quiet("crugp.data")  # Preparing the analysis has said it all.
+@only_errors_from("crugp.data")  # Preparing the analysis has said it all.
 def whole_record(settings: Analysis, data: sources.DataObject | None = None) -> xr.Dataset:
-    """The analysis's source, or `data`, prepared as it is but over every year."""
+    """Prepare the analysis's source, or `data` in its place, as usual but over every year."""
     source = _open(settings.source, settings, data)
-    field, months = main_field(source, settings), None if settings.monthly else settings.months
-    changes = {"years": _years_of(field, months), "months": months}
-    changes |= {"holdout": None, "error_covariance": None}
+    field = main_field(source, settings)
+    months = None if settings.monthly else settings.months
+    changes = {"years": _years_of(field, months), "months": months, "error_covariance": None}
     name = settings.source if data is None else IN_MEMORY
     return _observed(source, field, settings.model_copy(update=changes), str(name))
 
@@ -53,7 +42,10 @@ def whole_record(settings: Analysis, data: sources.DataObject | None = None) -> 
 def other_record(
     settings: Analysis, own: xr.Dataset, data: sources.DataObject | None = None
 ) -> tuple[xr.Dataset, Analysis]:
-    """What `learn_from` names, or `data`, in the periods of the `own` record; and its settings."""
+    """Prepare `learn_from`, or `data` in its place, in the same periods as the `own` record.
+
+    Returns that record, and the settings with which to learn from it.
+    """
     origin, variable = split_variable(str(settings.learn_from))
     shared = {key: getattr(settings, key) for key in _SHARED_KEYS}
     reading = Analysis(source=origin, variable=variable, **shared)
@@ -78,10 +70,13 @@ def other_record(
 
 def season_of(record: xr.Dataset, settings: Analysis) -> tuple[int, ...]:
     """The months that each field is the mean of, if they are known and are not a whole year."""
-    if settings.monthly or settings.months or "time_bnds" not in record.variables:
-        months = () if settings.monthly else tuple(settings.months or ())
-    else:
-        time, ends = record["time"].attrs, record["time_bnds"].values[-1] + np.array([0.01, -0.01])
+    if settings.monthly:
+        return ()
+    months = tuple(settings.months or ())
+    if not months and "time_bnds" in record.variables:
+        time = record["time"].attrs
+        # A little inside the period, since its end is the first instant of the next month.
+        ends = np.array(periods_of(record)[-1].bounds) + np.array([0.01, -0.01])
         first, last = cftime.num2date(np.sort(ends), time["units"], time["calendar"])
         count = 12 * (last.year - first.year) + last.month - first.month + 1
         months = tuple((first.month + k - 1) % 12 + 1 for k in range(min(count, 12)))
@@ -89,18 +84,17 @@ def season_of(record: xr.Dataset, settings: Analysis) -> tuple[int, ...]:
 
 
 def history_of(record: xr.Dataset, settings: Analysis, fewest_years: int) -> History | None:
-    """The places with values in so many years, or None if there are none."""
-    steps = record.sizes["time"]
-    years, months = (
-        record[name].values.astype(int) if name in record.variables else np.zeros(steps, int)
-        for name in ("year", "month")
-    )
+    """The record at the places with values in at least so many years, or None if none has."""
+    periods = periods_of(record)
+    years = np.array([period.year or 0 for period in periods])
+    months = np.array([period.month for period in periods])
     every_step = StepReader(record, settings, "kale")
     keys, lengths = _places(every_step(), years)
-    if not (long := lengths >= fewest_years).any():
+    is_long = lengths >= fewest_years
+    if not is_long.any():
         return None
-    keys = keys[long]
-    anchors, others = choose_places(np.column_stack([keys.real, keys.imag]), lengths[long])
+    keys = keys[is_long]
+    anchors, others = choose_places(np.column_stack([keys.real, keys.imag]), lengths[is_long])
     history = _gather(every_step, keys[np.append(anchors, others)], len(anchors), years, months)
     return history.steps(np.flatnonzero(history.at_anchors().seen.any(1)))
 
@@ -117,7 +111,7 @@ def _season(field: Field, months: tuple[int, ...] | None) -> Season:
 
 
 def _years_of(field: Field, months: tuple[int, ...] | None) -> tuple[int, int] | None:
-    """None for a source of one year or none, which is then prepared as it stands."""
+    """The first and last year of a source, or None if it has only one or no dates."""
     if not field.steps or not np.ptp(field.steps.months // 12):
         return None
     return _season(field, months).year_range()
@@ -125,46 +119,59 @@ def _years_of(field: Field, months: tuple[int, ...] | None) -> tuple[int, int] |
 
 def _observed(source: Source, field: Field, settings: Analysis, name: str) -> xr.Dataset:
     # Learning has its own check for values that are not anomalies.
-    with _quiet(quantity.__name__):
+    with only_errors_from(quantity.__name__):
         record = observe(source, field, settings).assign_attrs(source=name)
     check_transformable(record, settings)
     return record
 
 
 def _keys(sites: Sites) -> Array:
+    """Each site as longitude + i latitude, one number that NumPy can sort and search."""
     return sites.points[:, 0] + 1j * sites.points[:, 1]
 
 
 def _places(steps: Iterator[Step], years: Index) -> tuple[np.ndarray, Index]:
-    """Each place that has values, as longitude + i latitude, and in how many years."""
-    keys, lengths, latest = np.empty(0, complex), np.empty(0, int), np.empty(0)
+    """The sorted key of each place that has values, and in how many years it has them."""
+    keys = np.empty(0, complex)
+    lengths = np.empty(0, int)
+    latest_year = np.empty(0)
     for step in steps:
-        own, year = _keys(step.data.sites), years[step.index]
+        own = _keys(step.data.sites)
         rows = np.searchsorted(keys, own)
-        if (new := np.unique(own[np.append(keys, np.nan)[rows] != own])).size:
+        is_new = np.append(keys, np.nan)[rows] != own
+        if is_new.any():
+            new = np.unique(own[is_new])
             at = np.searchsorted(keys, new)
-            keys, lengths = np.insert(keys, at, new), np.insert(lengths, at, 0)
-            latest, rows = np.insert(latest, at, np.nan), np.searchsorted(keys, own)
-        lengths[rows] += latest[rows] != year
-        latest[rows] = year
+            keys = np.insert(keys, at, new)
+            lengths = np.insert(lengths, at, 0)
+            latest_year = np.insert(latest_year, at, np.nan)
+            rows = np.searchsorted(keys, own)
+        lengths[rows] += latest_year[rows] != years[step.index]
+        latest_year[rows] = years[step.index]
     return keys, lengths
 
 
 def _gather(
     steps: Callable[[], Iterator[Step]], keys: np.ndarray, anchors: int, years: Index, months: Index
 ) -> History:
-    shape, order = (len(years), len(keys)), np.argsort(keys)
-    values, share, errors = np.full(shape, np.nan), np.ones(shape), np.zeros(shape)
+    """Collect every step's values at the places with these keys, of which the first are anchors."""
+    order = np.argsort(keys)
+    values = np.full((len(years), len(keys)), np.nan)
+    station_share = np.ones(values.shape)
+    error_variance = np.zeros(values.shape)
     spread = np.zeros((len(keys), 2))
     for step in steps():
-        data, own = step.data, _keys(step.data.sites)
+        data = step.data
+        own = _keys(data.sites)
         columns = order[np.searchsorted(keys, own, sorter=order) % len(keys)]
         rows = np.flatnonzero(keys[columns] == own)
         at = step.index, columns[rows]
-        values[at], share[at] = data.values[rows], 1 / data.sites.counts[rows]
-        errors[at] = data.error_variance[rows]
+        values[at] = data.values[rows]
+        station_share[at] = 1 / data.sites.counts[rows]
+        error_variance[at] = data.error_variance[rows]
         spread[columns[rows]] += data.sites.spread[rows]
+    # A place's location error may change with time, and learning takes its mean.
     spread = spread[:, : data.sites.spread.shape[1]] / np.isfinite(values).sum(0)[:, None]
     points = np.column_stack([keys.real, keys.imag])
     sites = replace(Sites.on_sphere(points), law=data.sites.law, spread=spread.round(9))
-    return History(sites, anchors, values, share, errors, years, months)
+    return History(sites, anchors, values, station_share, error_variance, years, months)

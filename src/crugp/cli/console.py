@@ -5,20 +5,24 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from crugp.errors import InputError
+from crugp.files import NO_ROOM
+from crugp.text import printable
 
 # Set in the environment of jobs whose progress `crugp run` shows.
 WATCHED = "CRUGP_WATCHED"
 INTERRUPTED = "Interrupted. The same command carries on from the finished work."
+FREE_SOME_SPACE = "The disk or your quota is full. Free some space, and run the command again."
 
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         kind = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-        return f"crugp: {kind}{record.getMessage()}"
+        # Messages quote names from the user's files, which a terminal must not obey.
+        return f"crugp: {kind}{printable(record.getMessage())}"
 
 
 @contextmanager
@@ -33,6 +37,9 @@ def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[
         log.addHandler(handler)
     level = log.level
     log.setLevel(logging.WARNING if quiet else logging.INFO)
+    # A log on a full disk or a closed pipe would otherwise print a traceback for each message.
+    was_raising = logging.raiseExceptions
+    logging.raiseExceptions = False
     try:
         with ExitStack() as stack:
             if log_file and os.environ.get(WATCHED):
@@ -44,14 +51,14 @@ def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[
         log.error("%s", error)
         sys.exit(2)
     except BrokenPipeError:
+        discard_output()
         sys.exit(141)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        log.error(
-            "%s%s. Check the path, its permissions and the free space.",
-            place,
-            error.strerror or error,
-        )
+        mend = "Check the path, its permissions and the free space."
+        if error.errno in NO_ROOM:
+            mend = FREE_SOME_SPACE
+        log.error("%s%s. %s", place, error.strerror or error, mend)
         sys.exit(1)
     except MemoryError:
         log.error("Out of memory. Choose a smaller region, a coarser target or fewer members.")
@@ -66,15 +73,25 @@ def job(log_file: str | Path | None = None, *, quiet: bool = False) -> Iterator[
             log.critical("%s. This is a bug in crugp.\n%s", cause, traceback.format_exc())
         raise
     finally:
+        logging.raiseExceptions = was_raising
         log.setLevel(level)
         for handler in handlers:
             log.removeHandler(handler)
-            handler.close()
+            with suppress(OSError):
+                handler.close()
+
+
+def discard_output() -> None:
+    """Send the rest of standard output nowhere, once its reader, such as `head`, has gone."""
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def progress_file(log_file: str | Path) -> Path:
+    """Where a job notes how far it has got, for `crugp run` to show."""
     return Path(log_file).with_suffix(".progress")
 
 
 def usable_cores() -> int:
+    """How many cores this process may use, which in a container may be fewer than there are."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -7,14 +7,13 @@ import os
 import re
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from crugp.config.workflow import load_config, merge, read_config
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.errors import InputError
-from crugp.files import bundled, user_cache
+from crugp.files import bundled, scratch_beside, user_cache
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +33,21 @@ def run_workflow(
     given: dict[str, Any] = {}
     for config in configs:
         given = merge(given, hide_credentials(read_config(config)))
-    given |= {"scheduler": scheduler} if scheduler else {}
+    if scheduler:
+        given["scheduler"] = scheduler
     origin = " with ".join(map(str, configs)) or "config"
-    load_config(merge(read_config(bundled("config") / "config.yaml"), given), origin)
-    with tempfile.TemporaryDirectory(prefix=".crugp-", dir=".") as folder:
-        # Snakemake's own reader knows only plain UTF-8, so it gets what we have read.
-        copy = Path(folder, "config.json")
+    load_config(given, origin)
+    # Snakemake's own reader knows only plain UTF-8, so it gets what we have read. The copy lies in
+    # this folder, where a cluster's nodes can reach it.
+    with scratch_beside(Path("config.json")) as copy:
         copy.write_text(json.dumps(given), encoding="ascii")
         command = [sys.executable, "-m", "crugp.cli.terminal.driver", "--configfile", str(copy)]
         command += ["--snakefile", str(bundled("Snakefile"))]
         command += ["--workflow-profile", str(bundled("workflow/profiles/default"))]
-        command += ["--cores", str(cores)] * bool(cores) + ["--full-log"] * full_log
+        if cores:
+            command += ["--cores", str(cores)]
+        if full_log:
+            command.append("--full-log")
         with subprocess.Popen([*command, *arguments], env=_environment()) as snakemake:
             try:
                 status = snakemake.wait()
@@ -57,7 +60,7 @@ def run_workflow(
 
 
 def _environment() -> dict[str, str]:
-    """Snakemake cannot start without a user name and a cache, which a container may lack."""
+    """Our environment, with the user name and cache that Snakemake needs and containers lack."""
     environment = dict(os.environ)
     try:
         getpass.getuser()
@@ -76,7 +79,9 @@ def _split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:
     >>> _split_configs(["a.yaml", "-n", "--configfile", "b.json", "c.yml", "paper"])[1]
     ['-n', 'paper']
     """
-    configs, rest, flag = [], [], ""
+    configs = []
+    rest = []
+    flag = ""  # The latest one.
     for place, word in enumerate(arguments):
         if word.startswith("-"):
             flag, equals, value = word.partition("=")

@@ -22,6 +22,7 @@ def checked(model: type[Settings], values: dict[str, Any], origin: str = "") -> 
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
+    """Suggest the known word that a misspelt one may be, or else list them all."""
     options = list(known)
     if close := difflib.get_close_matches(word.lower(), options, n=1, cutoff=0.5):
         return f"Did you mean {close[0]}?"
@@ -29,6 +30,7 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def _explain(model: type[BaseModel], problem: Any) -> str:
+    """Put one of pydantic's findings into a sentence that names the key."""
     # Pydantic also lists the branches of unions and the positions in lists.
     path = [part for part in problem["loc"] if isinstance(part, str) and not _is_branch(part)]
     where = ".".join(path)
@@ -45,6 +47,7 @@ def _is_branch(part: str) -> bool:
 
 
 def _keys_at(model: type[BaseModel], path: list[str]) -> Iterable[str]:
+    """The keys that are allowed under this path of keys in a config."""
     kind: Any = model
     for part in path:
         is_mapping = typing.get_origin(kind) is dict

@@ -6,14 +6,15 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 
 from crugp.config.checking import nearest
 from crugp.config.data import DataSettings
-from crugp.config.keys import Stage
+from crugp.config.keys import Decides, Topic
 from crugp.config.spellings import YearsSetting, named_values, split_list
 
 KERNEL_NAMES = ("exponential", "matern32", "matern52", "squared_exponential")
-_MOST_KERNELS = 4
+_MOST_KERNELS = 4  # Each adds a variance and a range, which one field can hardly tell apart.
 
 
 def _kernel(value: Any) -> Any:
+    """Accept a kernel object as it is, or spell a sum of names as `a+b`."""
     if not isinstance(value, str | list | tuple):
         from crugp.covariance.terms import Part
 
@@ -31,6 +32,7 @@ def _kernel(value: Any) -> Any:
 
 
 def _kernel_text(kernel: Any) -> str:
+    """The kernel as the results record it. An object goes by the names of its classes."""
     if isinstance(kernel, str):
         return kernel
     return "+".join(type(part).__name__ for part in getattr(kernel, "parts", [kernel]))
@@ -55,67 +57,77 @@ def _check_ranges(priors: dict[str, tuple[float, float]]) -> dict[str, tuple[flo
     return priors
 
 
-_Kernel = Annotated[Any, BeforeValidator(_kernel), PlainSerializer(_kernel_text, when_used="json")]
-_Range = Annotated[tuple[float, float], BeforeValidator(split_list)]
+_KernelSetting = Annotated[
+    Any, BeforeValidator(_kernel), PlainSerializer(_kernel_text, when_used="json")
+]
+_PriorRange = Annotated[tuple[float, float], BeforeValidator(split_list)]
 _Fixed = Annotated[dict[str, float], BeforeValidator(named_values), AfterValidator(_check_fixed)]
-_Priors = Annotated[dict[str, _Range], BeforeValidator(named_values), AfterValidator(_check_ranges)]
+_Priors = Annotated[
+    dict[str, _PriorRange], BeforeValidator(named_values), AfterValidator(_check_ranges)
+]
 
 
 class ModelSettings(DataSettings):
-    covariance: Annotated[Literal["stationary", "learned"], Stage.LEARN] = Field(
+    """The data's keys, with those of the model and of the combinations that are refused."""
+
+    covariance: Annotated[Literal["stationary", "learned"], Decides.LEARN, Topic.LEARNING] = Field(
         "stationary",
         description="One `kernel` for everywhere, or a covariance learned from a record, which "
         "varies with place and season.",
     )
-    learn_from: Annotated[str | None, Stage.LEARN] = Field(
+    learn_from: Annotated[str | None, Decides.LEARN, Topic.LEARNING] = Field(
         None,
         description="Another source to learn from, as `file` or `file:name`, or a covariance that "
         "an earlier run saved. Default: all of the analysis's own source.",
     )
-    learn_years: Annotated[YearsSetting | None, Stage.LEARN] = Field(
+    learn_years: Annotated[YearsSetting | None, Decides.LEARN, Topic.LEARNING] = Field(
         None, description="The years to learn from. Default: all, whatever `years` says."
     )
-    kernel: Annotated[_Kernel, Stage.FIT] = Field(
+    kernel: Annotated[_KernelSetting, Decides.FIT, Topic.MODEL] = Field(
         "exponential",
         description=f"{', '.join(f'`{name}`' for name in KERNEL_NAMES)}, or a sum, as "
         "`matern32+exponential`. The field's correlation with distance.",
     )
-    anisotropic: Annotated[bool, Stage.FIT] = Field(
+    anisotropic: Annotated[bool, Decides.FIT, Topic.MODEL] = Field(
         False,
         description="Also fit the `angle` of the longest range, and its `ratio` to the shortest.",
     )
-    mean: Annotated[Literal["constant", "sample", "zero", "latitude"], Stage.FIT] = Field(
-        "constant",
-        description="An unknown constant; the sample mean, subtracted and added back; zero; or "
-        "an unknown line in latitude.",
+    mean: Annotated[Literal["constant", "sample", "zero", "latitude"], Decides.FIT, Topic.MODEL] = (
+        Field(
+            "constant",
+            description="An unknown constant; the sample mean, subtracted and added back; zero; or "
+            "an unknown line in latitude.",
+        )
     )
-    transform: Annotated[Literal["none", "sqrt", "log"], Stage.LEARN] = Field(
+    transform: Annotated[Literal["none", "sqrt", "log"], Decides.LEARN, Topic.MODEL] = Field(
         "none",
         description="Model the root or the logarithm of positive data, such as rainfall. Results "
         "come back in the data's units.",
     )
-    location_error: Annotated[Literal["latitude_scaled", "isotropic", "cell"], Stage.LEARN] = Field(
+    location_error: Annotated[
+        Literal["latitude_scaled", "isotropic", "cell"], Decides.LEARN, Topic.ERRORS
+    ] = Field(
         "latitude_scaled",
         description="The paper's normal law; one that also holds at the poles; or a mean of "
         "`counts` stations anywhere in the cell.",
     )
-    parameters: Annotated[_Fixed, Stage.FIT] = Field(
+    parameters: Annotated[_Fixed, Decides.FIT, Topic.FITTING] = Field(
         {},
         description="Fixed values of `tau2`, `beta`, `nugget` or any other, as `nugget=0`. "
         "Default: fitted.",
     )
-    priors: Annotated[_Priors, Stage.FIT] = Field(
+    priors: Annotated[_Priors, Decides.FIT, Topic.FITTING] = Field(
         {},
         description="Their flat ranges, as `tau2=0,10`. With one for `location_variance`, HMC "
         "samples it. Default: scaled to the data.",
     )
-    pooled: Annotated[bool, Stage.FIT] = Field(
+    pooled: Annotated[bool, Decides.FIT, Topic.FITTING] = Field(
         False, description="Fit one set of parameters to a whole series, or to each calendar month."
     )
-    solver: Annotated[Literal["dense", "vecchia", "auto"], Stage.FIT] = Field(
+    solver: Annotated[Literal["dense", "vecchia", "auto"], Decides.FIT, Topic.FITTING] = Field(
         "auto", description="Exact, linear in the number of values, or chosen by that number."
     )
-    neighbours: Annotated[int, Stage.FIT] = Field(
+    neighbours: Annotated[int, Decides.FIT, Topic.FITTING] = Field(
         30, ge=1, description="How many values Vecchia's solver conditions on."
     )
 
@@ -132,8 +144,11 @@ class ModelSettings(DataSettings):
             "parameters": self.parameters,
             "the prior for location_variance": "location_variance" in self.priors,
         }
-        for key in filter(chosen.get, chosen):
-            raise ValueError(f"covariance: learned leaves nothing to choose or fit. Remove {key}")
+        for key, is_set in chosen.items():
+            if is_set:
+                raise ValueError(
+                    f"covariance: learned leaves nothing to choose or fit. Remove {key}"
+                )
         return self
 
     @model_validator(mode="after")
@@ -162,13 +177,19 @@ class ModelSettings(DataSettings):
             raise ValueError(
                 "transform needs positive values, and a baseline makes anomalies. Remove one"
             )
+        if self.anisotropic and not isinstance(self.kernel, str):
+            raise ValueError("wrap your kernel in gp.Anisotropic, and leave anisotropic out")
+        return self
+
+    @model_validator(mode="after")
+    def _check_parameter_names(self) -> Self:
         if not isinstance(self.kernel, str):
-            if self.anisotropic:
-                raise ValueError("wrap your kernel in gp.Anisotropic, and leave anisotropic out")
-            return self
-        more = range(2, self.kernel.count("+") + 2)
-        known = ["tau2", "beta", "nugget", *(f"{p}_{k}" for k in more for p in ("tau2", "beta"))]
-        known += ["angle", "ratio"] * self.anisotropic
+            return self  # An object names its own parameters, and the model checks those.
+        known = ["tau2", "beta", "nugget"]
+        for number in range(2, self.kernel.count("+") + 2):
+            known += [f"tau2_{number}", f"beta_{number}"]
+        if self.anisotropic:
+            known += ["angle", "ratio"]
         for key, names in (("parameters", known), ("priors", [*known, "location_variance"])):
             for name in set(getattr(self, key)) - set(names):
                 needs = "Set anisotropic." if name in ("angle", "ratio") else nearest(name, names)

@@ -17,10 +17,12 @@ from crugp.files import bundled
 from crugp.text import read_text
 
 _NAME_PATTERN = r"\w[\w.-]*"
-_RESERVED = ("simulation", "theory")
+_RESERVED = ("simulation", "theory")  # The paper's study writes to these folders of results.
 
 
 class Config(BaseModel):
+    """The keys at the top of a config file."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
     run: Annotated[tuple[str, ...], BeforeValidator(split_list)] = Field(
@@ -35,8 +37,10 @@ class Config(BaseModel):
     )
 
 
-def load_config(merged: dict[str, Any], origin: str) -> Config:
-    """Check a user's config after it has been merged into ours, and settle what to run."""
+def load_config(given: dict[str, Any], origin: str) -> Config:
+    """Merge a user's config into the shipped one, check it, and settle what to run."""
+    shipped = read_config(bundled("config") / "config.yaml")
+    merged = merge(shipped, given)
     if misplaced := set(merged) & set(Analysis.model_fields):
         raise InputError(
             f"{origin}: {min(misplaced)} belongs to an analysis. Indent it under `analyses:` and "
@@ -56,8 +60,7 @@ def load_config(merged: dict[str, Any], origin: str) -> Config:
             raise InputError(
                 f"{origin}: no analysis is named {name}. {nearest(name, config.analyses)}"
             )
-    ours = read_config(bundled("config") / "config.yaml")["analyses"]
-    added = tuple(name for name in config.analyses if name not in ours)
+    added = tuple(name for name in config.analyses if name not in shipped["analyses"])
     return config.model_copy(update={"run": config.run or added or ("example",)})
 
 
@@ -83,6 +86,7 @@ for _kind in ("int", "float", "bool", "timestamp"):
 
 
 def read_config(path: Path) -> dict[str, Any]:
+    """Read a YAML or JSON config in any encoding, without checking its keys."""
     if not path.is_file():
         raise InputError(f"{path}: no such config file. Check the path.")
     try:

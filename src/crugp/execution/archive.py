@@ -6,8 +6,9 @@ It is a NumPy archive with each item's structure as JSON, so opening one never r
 import importlib
 import json
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,30 +17,53 @@ import numpy as np
 from crugp.covariance.parameters import named
 from crugp.files import atomic
 
-_INLINE_UP_TO = 64  # Smaller arrays of floats go into the JSON.
+# A file in the archive costs more than a few dozen floats do as text in the JSON.
+_INLINE_UP_TO = 64
+_ONLY_ITEM = "result"
 
 
-def save(path: Path, items: Iterable[tuple[str, Any]]) -> None:
-    """Write named items one by one, atomically."""
+def save(path: Path, result: Any) -> None:
+    """Write a result atomically.
+
+    A result that is too large to hold may be an iterator of (name, item), written one by one.
+    """
+    items = result if isinstance(result, Iterator) else [(_ONLY_ITEM, result)]
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        for key, item in items:
+        for name, item in items:
             arrays: list[np.ndarray] = []
-            archive.writestr(f"{key}.json", json.dumps(_structure(item, arrays)))
+            archive.writestr(f"{name}.json", json.dumps(_structure(item, arrays)))
             for number, array in enumerate(arrays):
                 member: IO[bytes]
-                with archive.open(f"{key}/{number}.npy", "w", force_zip64=True) as member:
+                with archive.open(f"{name}/{number}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
 
 
-def load(path: Path, key: str) -> Any:
-    """One item, or None if the archive has none of that name."""
-    with np.load(path) as archive:
-        if f"{key}.json" not in archive:
-            return None
-        return json.loads(archive[f"{key}.json"], object_hook=lambda o: _rebuilt(o, archive, key))
+def load(path: Path) -> Any:
+    """Read what `save` wrote. An iterator comes back as a mapping that reads items on demand."""
+    items = _SavedItems(path)
+    return items.get(_ONLY_ITEM, items)
+
+
+class _SavedItems(Mapping[str, Any]):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def __iter__(self) -> Iterator[str]:
+        with zipfile.ZipFile(self._path) as archive:
+            members = archive.namelist()
+        return (name.removesuffix(".json") for name in members if name.endswith(".json"))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __getitem__(self, name: str) -> Any:
+        with np.load(self._path) as archive:
+            rebuild = partial(_rebuilt, archive=archive, item_name=name)
+            return json.loads(archive[f"{name}.json"], object_hook=rebuild)
 
 
 def _structure(item: Any, arrays: list[np.ndarray]) -> Any:
+    """Describe an item in what JSON can hold. Its large arrays are appended to `arrays`."""
     if isinstance(item, np.ndarray):
         if item.dtype == float and 0 < item.size <= _INLINE_UP_TO:
             return {"floats": item.tolist()}
@@ -53,17 +77,19 @@ def _structure(item: Any, arrays: list[np.ndarray]) -> Any:
     if not isinstance(item, list | tuple):
         return item.item() if isinstance(item, np.generic) else item
     fields = [_structure(value, arrays) for value in item]
-    if (names := getattr(item, "_fields", None)) is None:
+    names = getattr(item, "_fields", None)
+    if names is None:
         return fields if isinstance(item, list) else {"tuple": fields}
-    if type(item).__name__ == "Parameters":
+    if type(item).__name__ == "Parameters":  # Each model makes such a class of its own.
         return {"parameters": names, "fields": fields}
     return {"kind": kind, "fields": fields}
 
 
-def _rebuilt(found: dict[str, Any], archive: Any, key: str) -> Any:
+def _rebuilt(found: dict[str, Any], archive: Any, item_name: str) -> Any:
+    """Turn one JSON object that `_structure` made back into what it describes."""
     match found:
         case {"array": number}:
-            return archive[f"{key}/{number}"]
+            return archive[f"{item_name}/{number}"]
         case {"floats": values}:
             return np.array(values, float)
         case {"dict": items}:

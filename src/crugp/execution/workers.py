@@ -9,16 +9,16 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-from crugp.analysis import NUMERICAL_CODE
 from crugp.errors import InputError
-from crugp.files import code_hash
+from crugp.execution.code import package_hash
 from crugp.sharing import pack
 
 log = logging.getLogger(__name__)
 
 # Taken on import, so that a worker started before an upgrade answers for the code that it runs.
-CODE = code_hash(*NUMERICAL_CODE, "config")
-POLL_SECONDS, _REMINDER_SECONDS = 3.0, 60.0
+CODE = package_hash()
+POLL_SECONDS = 3.0  # How soon a scheduler without workers is noticed.
+_REMINDER_SECONDS = 60.0  # How often the log repeats that.
 
 
 class Workers:
@@ -28,7 +28,8 @@ class Workers:
         import dask
         from distributed import Client, LocalCluster
 
-        self._scheduler, self._next_reminder = scheduler, 0.0
+        self._scheduler = scheduler
+        self._next_reminder = 0.0
         self._parts: dict[str, Any] = {}  # A future for each shared part, by its digest.
         if scheduler:
             try:
@@ -51,12 +52,14 @@ class Workers:
             self._client = Client(cluster, set_as_default=False)
 
     def close(self) -> None:
+        """Disconnect, and stop the workers if they are local."""
         cluster = self._client.cluster
         self._client.close()
         if cluster:
             cluster.close()
 
     def threads(self) -> int:
+        """How many tasks the workers can run at once just now."""
         try:
             return sum(self._client.nthreads().values())
         except (OSError, RuntimeError):
@@ -69,7 +72,8 @@ class Workers:
         call, shared = pack((function, arguments))
         for digest in shared.keys() - self._parts.keys():
             self._parts[digest] = self._submit(bytes, pickle.dumps(shared[digest]))
-        return self._submit(_gate(), CODE, call, {digest: self._parts[digest] for digest in shared})
+        parts = {digest: self._parts[digest] for digest in shared}
+        return self._submit(_gate(), CODE, call, parts)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with warnings.catch_warnings():
@@ -78,6 +82,7 @@ class Workers:
             return self._client.submit(function, *arguments, key=f"crugp-{uuid.uuid4().hex}")
 
     def result(self, future: Any) -> Any:
+        """Wait for a call that `submit` started, and return its value."""
         from distributed import KilledWorker
 
         try:
@@ -113,7 +118,8 @@ class Workers:
             log.warning(
                 "Waiting for a worker: the Dask scheduler at %s has none. Start one with `dask "
                 "worker %s`, or stop and leave `scheduler` out to run here.",
-                *(self._scheduler, self._scheduler),
+                self._scheduler,
+                self._scheduler,
             )
 
     def _lost(self) -> InputError:
@@ -124,6 +130,8 @@ class Workers:
 
 
 def _gate() -> Callable[..., tuple[str | None, Any]]:
+    """What a worker runs. It returns (None, the value), or its address if its code differs."""
+
     # A nested function is pickled whole, so it is this one that runs, whatever the worker has.
     def run_if_same_code(code: str, call: bytes, parts: dict[str, bytes]) -> tuple[str | None, Any]:
         from distributed import get_worker

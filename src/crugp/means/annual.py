@@ -1,26 +1,25 @@
-"""The annual stage: maps and area means of each complete year, from those of its months."""
+"""Maps and area means of each complete year, from those of its months."""
 
 import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from crugp.analysis import tables
-from crugp.config.analysis import METHODS, Analysis
+from crugp.config.analysis import Analysis
 from crugp.means.annual_errors import Law, YearErrors, lengthen_errors
+from crugp.means.area_tables import area_means
 from crugp.means.areas import Area
 from crugp.means.persistence import LAGS, Persistence, complete_years
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
-from crugp.output.writing import in_blocks, open_result, write_csv, write_netcdf
-from crugp.skill.tallies import ZONES
-from crugp.steps.reader import points_of
+from crugp.steps.places import points_of
+from crugp.steps.reconstruction import Summaries
 from crugp.steps.setup import Setup
+from crugp.steps.zones import ZONES
 
 _STATISTICS = ("estimate", "sd", "lower", "upper")
 _PROBES_AN_AREA = 2000
@@ -39,10 +38,10 @@ def annual_maps(
 
 
 def annual_area_means(
-    summaries: tables.Summaries, areas: dict[str, Area], persistences: dict[str, Persistence]
+    summaries: Summaries, areas: dict[str, Area], persistences: dict[str, Persistence]
 ) -> xr.Dataset:
     """Laid out as the monthly ones."""
-    monthly, first = tables.area_means(summaries, areas), summaries[0][0]
+    monthly, first = area_means(summaries, areas), summaries[0][0]
     years = complete_years(first.observations)
     result = _dated(monthly.isel(time=years[:, 0]), first.observations, years)
     for name in ("estimate", "observed_mean", "coverage"):
@@ -60,26 +59,8 @@ def annual_area_means(
     return result.assign_attrs(title="Annual area means", period=_period(first, years))
 
 
-def write_annual_maps(folder: Path, monthly: Path, setup: Setup, persistence: Persistence) -> None:
-    with open_result(monthly) as result:
-        blocks = in_blocks(result, like="members" if "members" in result else "estimate")
-        maps = annual_maps(blocks, setup, persistence)
-        write_netcdf(folder / f"{setup.method}_annual.nc", maps)
-
-
-def write_annual_tables(
-    folder: Path,
-    summaries: tables.Summaries,
-    areas: dict[str, Area],
-    persistences: dict[str, Persistence],
-) -> None:
-    """With no `persistences` there is no complete year, and an earlier run's files are removed."""
-    means = annual_area_means(summaries, areas, persistences) if areas and persistences else None
-    tables.write_area_means(folder / "annual_area_means", means)
-    if not persistences:
-        for stale in ("persistence.csv", *(f"{method}_annual.nc" for method in METHODS)):
-            (folder / stale).unlink(missing_ok=True)
-        return
+def persistence_table(persistences: dict[str, Persistence]) -> pd.DataFrame:
+    """What `persistence.csv` holds: each method's correlations by scale, zone and lag."""
     rows = [
         (method, scale, zone, lag, correlation)
         for method, found in persistences.items()
@@ -88,7 +69,7 @@ def write_annual_tables(
         for lag, correlation in zip(LAGS, correlations, strict=True)
     ]
     columns = ["method", "scale", "zone", "lag", "correlation"]
-    write_csv(folder / "persistence.csv", pd.DataFrame(rows, columns=columns))
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _annual_map(

@@ -16,7 +16,7 @@ from crugp.data.targets import Targets
 from crugp.errors import InputError
 from crugp.means.area_pieces import Outline, Pieces
 from crugp.model.geometry import Array
-from crugp.steps.reader import points_of
+from crugp.steps.places import points_of
 
 log = logging.getLogger(__name__)
 

@@ -7,16 +7,18 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import isotonic_regression
 
-from crugp.analysis.predict_stage import Reconstruction
 from crugp.covariance.parameters import Named
-from crugp.execution.runner import Arrays, Runner
+from crugp.execution.blocks import Arrays
+from crugp.execution.runner import Runner
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.validation import cross_validate, spatial_blocks
 from crugp.model.geometry import Array, Index, norm
 from crugp.model.sites import Sites
 from crugp.progress import progress
-from crugp.skill.tallies import ZONES, zone_of
+from crugp.steps.fits import StepFit
+from crugp.steps.setup import Setup
+from crugp.steps.zones import ZONES, zone_of
 
 LAGS = np.arange(1, 12)
 _MOST_YEARS, _FEWEST_VALUES, _LARGEST_ERROR = 30, 5, 6.0
@@ -55,9 +57,8 @@ def radius_of(embedded: Array, weights: Array | None = None) -> float:
     return float(np.average(squares, weights=weights)) ** 0.5
 
 
-def estimate_persistence(fitted: Reconstruction, runner: Runner) -> Persistence:
+def estimate_persistence(setup: Setup, fits: list[StepFit], runner: Runner) -> Persistence:
     """From evenly spaced complete years. HMC's errors are taken to last as kriging's do."""
-    setup, fits = fitted.setup, fitted.fits
     years = complete_years(setup.observations)
     years = years[np.unique(np.linspace(0, len(years) - 1, _MOST_YEARS).round().astype(int))]
 

@@ -1,7 +1,6 @@
 """A method's result as CSV or GeoTIFF, copied a little at a time from its NetCDF file."""
 
 import logging
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +12,7 @@ import xarray as xr
 from crugp.data.space.places import TOLERANCE, wrap
 from crugp.errors import InputError
 from crugp.extras import require_formats
-from crugp.files import atomic
+from crugp.files import atomic, scratch_beside
 from crugp.output.writing import open_result, write_csv
 from crugp.progress import progress
 
@@ -53,11 +52,8 @@ def netcdf_behind(output: Path) -> Iterator[Path]:
     if output.suffix.lower() not in (".csv", *_GEOTIFF):
         yield output
         return
-    scratch = output.with_name(f".{output.stem}.{uuid.uuid4().hex[:8]}.part.nc")
-    try:
+    with scratch_beside(output.with_suffix(".nc")) as scratch:
         yield scratch
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def export(netcdf: Path, output: Path, periods: list[str]) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from crugp.execution.runner import Arrays, stack
+from crugp.execution.blocks import Arrays, stack
 from crugp.inference.problem import Observations
 from crugp.inference.transforms import Transform
 from crugp.inference.validation import Errors, variogram

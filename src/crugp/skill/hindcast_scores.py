@@ -7,28 +7,27 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from crugp.analysis.fit_stage import batches
-from crugp.analysis.predict_stage import Reconstruction
 from crugp.errors import InputError
-from crugp.execution.runner import Arrays, Runner, concatenate, stack
+from crugp.execution.blocks import STEPS_A_BLOCK, Arrays, batches, concatenate, stack
+from crugp.execution.runner import Runner
 from crugp.inference.problem import Observations
 from crugp.model.geometry import Array, Index
 from crugp.progress import progress
 from crugp.skill.evidence import mark_readings
-from crugp.skill.tallies import ZONES, Bins, compact, no_tally, tally, zone_of
+from crugp.skill.tallies import Bins, compact, no_tally, tally
+from crugp.steps.fits import Status
 from crugp.steps.predictors import StepPredictor
-from crugp.steps.reader import Status
+from crugp.steps.reconstruction import Reconstruction
+from crugp.steps.zones import ZONES, zone_of
 
 log = logging.getLogger(__name__)
-
-_STEPS_A_BLOCK = 12
 
 
 def score_hidden(fitted: Reconstruction, hidden: Iterator[Observations], runner: Runner) -> Arrays:
     """The tallies of each step's `hidden` values, and what its gap mean needs."""
     setup = fitted.setup
-    length = 1 if setup.is_sampled else _STEPS_A_BLOCK
-    pairs, total = zip(map(fitted.predictor, setup.steps()), hidden, strict=True), len(setup)
+    length = 1 if setup.is_sampled else STEPS_A_BLOCK
+    pairs, total = zip(fitted.predictors(), hidden, strict=True), len(setup)
     bins, cells, total = (
         Bins.of(setup.observations),
         _cells(setup.observations),

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from crugp.execution.runner import Arrays
+from crugp.execution.blocks import Arrays
 from crugp.model.geometry import Array, Index, Sphere, norm
 from crugp.output.findings import FAR_MISS
-from crugp.steps.reader import points_of
+from crugp.steps.places import points_of
+from crugp.steps.zones import ZONES, zone_of
 
-ZONES = ("south of 55S", "55S to 23.5S", "tropics", "23.5N to 55N", "north of 55N")
 SUMS = ("n", "squared_error", "crps", "log_score", "bias", "inside", "inside_half")
 MISS = ("far_misses", "others_log_score", "z", "lon", "lat", "value", "estimate", "sd_share")
 # Each zone is cut by longitude into sectors, whose scatter shows how much chance can do.
@@ -55,14 +55,6 @@ class Bins(NamedTuple):
         start = self.lon[[0, -1]].mean() - 180
         column = np.searchsorted(self.lon[1:-1], (points[:, 0] - start) % 360 + start, "right")
         return np.searchsorted(self.lat[1:-1], points[:, 1], "right") * (len(self.lon) - 1) + column
-
-
-def zone_of(latitudes: Array) -> Index:
-    """
-    >>> [ZONES[k] for k in zone_of(np.array([-60, -23.5, 55, 57.5]))]
-    ['south of 55S', 'tropics', '23.5N to 55N', 'north of 55N']
-    """
-    return 2 + np.sign(latitudes).astype(int) * np.searchsorted([23.5, 55], np.abs(latitudes))
 
 
 def no_tally(bins: Bins) -> Arrays:

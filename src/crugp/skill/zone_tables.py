@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from crugp.execution.runner import Arrays
+from crugp.execution.blocks import Arrays
 from crugp.model.geometry import Array, Index
 from crugp.output.findings import TOO_NARROW, TOO_WIDE
-from crugp.skill.tallies import MISS, SUMS, ZONES, Bins
-from crugp.steps.reader import labels_of
+from crugp.skill.tallies import MISS, SUMS, Bins
+from crugp.steps.periods import labels_of
 from crugp.steps.setup import Setup
+from crugp.steps.zones import ZONES
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _CONFIDENCE = 0.999
@@ -43,10 +44,8 @@ class ScoredScheme(NamedTuple):
     @classmethod
     def of(cls, setup: Setup, scheme: str, sums: Arrays) -> "ScoredScheme":
         data, settings = setup.observations, setup.settings
-        years, months = (
-            data[name].values if name in data.variables else np.zeros(1, int)
-            for name in ("year", "month")
-        )
+        years = np.array([period.year or 0 for period in setup.periods])
+        months = np.array([period.month for period in setup.periods])
         # An interval that reaches zero holds every dry reading, and a value left out of a fit
         # was still learned from.
         is_learned = settings.covariance == "learned" and scheme in ("leave-one-out", "blocks")

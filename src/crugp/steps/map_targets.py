@@ -10,21 +10,26 @@ from crugp.data.targets import Targets
 from crugp.errors import InputError
 from crugp.model.geometry import Index
 from crugp.model.sites import Sites
-from crugp.steps.reader import cells_of, points_of
+from crugp.steps.places import cells_of, points_of
 
-_MOST_MEMBER_VALUES = 500_000_000
+_MOST_MEMBER_VALUES = 500_000_000  # 4 GB while one step is simulated.
 
 
 @dataclass(frozen=True)
 class MapTargets:
-    """The `sites` to predict at, which are those of a flattened field that `is_mapped` marks."""
+    """The `sites` to predict at, which are the targets of a flattened field that `is_mapped`.
+
+    Its length is that of the whole field.
+    """
 
     sites: Sites
     is_mapped: Index
 
     @classmethod
     def of(cls, targets: Targets, settings: Analysis, step: int = 0) -> "MapTargets":
-        layout, points = targets.layout, points_of(targets.layout)
+        """The targets that lie in the domain and have every covariate at this step."""
+        layout = targets.layout
+        points = points_of(layout)
         if len(points) * settings.members > _MOST_MEMBER_VALUES:
             raise InputError(
                 f"{settings.members:,} members of {len(points):,} targets pass the limit of "
@@ -45,13 +50,15 @@ class MapTargets:
             columns = targets.covariates_at(places.points() if sites.is_exact else places, step)
             is_mapped = is_mapped & np.isfinite(columns).all(1)
             sites = sites.with_layers(covariates=columns)
-        return cls((sites if is_mapped.all() else sites[is_mapped]).shared(), is_mapped)
+        if not is_mapped.all():
+            sites = sites[is_mapped]
+        return cls(sites.shared(), is_mapped)
 
     def __len__(self) -> int:
         return len(self.is_mapped)
 
     def spread(self, values: Index) -> Index:
-        """Values whose last axis runs over the sites, as fields with gaps at the other targets."""
+        """Turn values whose last axis runs over the sites into fields, with NaN elsewhere."""
         if len(self.sites) == len(self):
             return values
         fields = np.full((*values.shape[:-1], len(self)), np.nan, values.dtype)

@@ -1,5 +1,9 @@
-"""Kriging and HMC behind one face: a step's map, members, area means and cross-validation."""
+"""What predicts from one step's fit: its map, members, area means and cross-validation.
 
+Kriging predicts with one set of parameters. HMC mixes the kriging of many posterior draws.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,11 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from crugp.analysis.fit_stage import StepFit
 from crugp.config.analysis import Analysis
 from crugp.covariance.parameters import Named
 from crugp.errors import InputError
-from crugp.execution.runner import Arrays
+from crugp.execution.blocks import Arrays
 from crugp.inference import validation
 from crugp.inference.averages import Average
 from crugp.inference.ensembles import simulate
@@ -23,121 +26,107 @@ from crugp.inference.mixtures import Prediction, summarise_mixture
 from crugp.inference.problem import Model
 from crugp.inference.transforms import TRANSFORMS, Transform
 from crugp.inference.validation import Errors
-from crugp.means.area_pieces import Pieces
 from crugp.model.geometry import Array
 from crugp.model.sites import Sites
-from crugp.steps.reader import Status, Step
+from crugp.steps.fits import Status, StepFit
+from crugp.steps.reader import Step
 
-_DRAWS_FOR_SUMMARIES, _DRAWS_FOR_SCORES = 200, 500
+# Each draw costs a factorisation. Means and variances settle with fewer than the tails that
+# scores depend on.
+_DRAWS_FOR_SUMMARIES = 200
+_DRAWS_FOR_SCORES = 500
+_DRAWS_FOR_UNRESOLVED = 20  # That variance is a small correction, and varies little.
+# The sd of so many members is within about 1.6% of the true one: 1 / √(2 × 2000).
 _MEMBERS_FOR_AREAS = 2000
+_DRAWS_FOR_AREA_MEMBERS = 50
+# Sets the members' random numbers apart from the chains', whose seeds have a chain's number here.
+_MEMBERS_STREAM = 2**31
 
 
 @dataclass
-class StepPredictor:
-    """One step's fit. With chains it is HMC, which mixes the kriging of many draws."""
+class StepPredictor(ABC):
+    """One step with its fit. Subclasses say which kriging, or mixture of krigings, predicts."""
 
     step: Step
     model: Model
     fit: StepFit
     settings: Analysis
-    chains: Sequence[Chain] = ()
 
     @property
     def transform(self) -> Transform | None:
+        """What takes the modelled values back to the data's units, if they differ."""
         return TRANSFORMS[self.settings.transform]
 
-    @cached_property
-    def _posterior(self) -> Posterior:
-        return Posterior(self.model, self.step.data, self.chains, estimate=self.fit.estimate)
-
-    @cached_property
-    def _kriging(self) -> Kriging:
-        return Kriging(self.model, self.step.data, self.fit.estimate.parameters)
-
     @property
+    @abstractmethod
     def parameter_draws(self) -> list[Named]:
-        if not self.chains:
-            return [self.fit.estimate.parameters]
-        return [self._posterior.at(k) for k in self._posterior.spaced(_DRAWS_FOR_SUMMARIES)[0]]
+        """Equally likely values of the parameters."""
+
+    @abstractmethod
+    def readings(self, targets: Sites) -> Prediction:
+        """Predict new readings in order to score them, before any transform is undone."""
+
+    @abstractmethod
+    def cross_validate(self) -> list[Errors]:
+        """The errors of leaving out each value, and those of leaving out each spatial block."""
+
+    @abstractmethod
+    def _predict_modelled(self, targets: Sites, *, latent: bool) -> Prediction:
+        """Predict the field or new readings, before any transform is undone."""
+
+    @abstractmethod
+    def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
+        """The krigings to average over at these targets, and their weights."""
+
+    @abstractmethod
+    def _krigings_to_simulate(
+        self, most: int, rng: np.random.Generator
+    ) -> tuple[Iterable[Kriging], int]:
+        """At most so many equally likely krigings to draw members from, and how many they are."""
 
     def summary(self) -> Arrays:
-        """The parameters and then σ²ᵤ, with their uncertainty, and what the diagnostics found."""
+        """The step's parameters, status and diagnostics.
+
+        The arrays about parameters have one more place at the end, for a sampled σ²ᵤ.
+        """
         estimate = self.fit.estimate
-        values, errors = (np.append(each, np.nan) for each in estimate[:2])
-        facts = {
-            "parameters": values,
-            "standard_errors": errors,
+        return {
+            "parameters": np.append(estimate.parameters, np.nan),
+            "standard_errors": np.append(estimate.standard_errors, np.nan),
             "slopes": self._slopes(),
-            "on_boundary": (*estimate.on_boundary, False),
-            "size": len(self.step.data),
-            "status": int(self.fit.status),
-            "diagnostics": (np.nan, np.nan, 0.0),
-            "warning": "",
+            "on_boundary": np.array([*estimate.on_boundary, False]),
+            "size": np.array(len(self.step.data)),
+            "status": np.array(int(self.fit.status)),
+            "diagnostics": np.array([np.nan, np.nan, 0.0]),  # R-hat, ESS and divergences.
+            "warning": np.array(""),
         }
-        if self.chains:
-            draws = np.concatenate([chain.parameters for chain in self.chains])
-            found, free = diagnose(self._posterior), np.append(self.model.free, True)
-            warnings = [identification_warning(self._posterior)]
-            if found.problems:
-                warnings.append(f"Not converged: {'; '.join(found.problems)}. {found.advice}")
-            facts |= {
-                "parameters": np.where(free, draws.mean(0), values),
-                "standard_errors": np.where(free, draws.std(0), errors),
-                "on_boundary": ~free & (*estimate.on_boundary, False),
-                "status": int(Status.NOT_CONVERGED if found.problems else Status.FINE),
-                "diagnostics": found[:3],
-                "warning": " ".join(filter(None, warnings)),
-            }
-        return {name: np.array(value) for name, value in facts.items()}
-
-    def readings(self, targets: Sites) -> Prediction:
-        """Of new readings, to score them, before any transform is undone."""
-        if not self.chains:
-            return self._gaussian(targets, latent=False)
-        places, level = self.step.data.sites.targets(targets), self.settings.level
-        return self._posterior.mixed(places, level, latent=False, most=_DRAWS_FOR_SCORES)
-
-    def _gaussian(self, targets: Sites, *, latent: bool) -> Prediction:
-        settings = self.settings
-        if self.chains:
-            return self._posterior.predict(targets, settings.level, latent=latent)
-        return self._kriging.predict(
-            targets, settings.level, latent=latent, intervals=settings.intervals, seed=settings.seed
-        )
 
     def predict(self, targets: Sites) -> Prediction:
+        """The map at the targets, in the data's units."""
         latent = self.settings.predict == "latent"
-        found = self._gaussian(targets, latent=latent)
+        modelled = self._predict_modelled(targets, latent=latent)
         if not self.transform:
-            return found
-        return self.transform.prediction(found, self._unresolved(targets, latent=latent))
+            return modelled
+        return self.transform.prediction(modelled, self._unresolved(targets, latent=latent))
 
     def members(self, targets: Sites) -> Array:
-        count, latent = self.settings.members, self.settings.predict == "latent"
+        """Conditional simulations in the data's units, shaped (member, target)."""
+        count = self.settings.members
+        latent = self.settings.predict == "latent"
         return self._simulate(targets, count, most_draws=count, latent=latent)
 
-    def area_mean(self, area: Pieces) -> Array:
-        """Its estimate, sd, lower and upper end."""
-        level = self.settings.level
-        if not area.share_known:
-            return np.full(4, np.nan)
+    def area_mean(self, average: Average) -> Array:
+        """The estimate of an area's mean, its sd, and its interval's lower and upper end."""
         if self.transform:
-            return self._simulated_mean(area.in_cells, self.transform)
-        average = area.in_cells
+            return self._simulated_mean(average, self.transform)
         krigings, weights = self._mixture(average.pieces)
-        means, variances = np.array([average.moments(k) for k in krigings]).T[..., None]
-        return np.ravel(summarise_mixture(means, variances, weights, level))
-
-    def cross_validate(self) -> list[Errors]:
-        """Leaving out each value, and then each spatial block."""
-        blocks = validation.spatial_blocks(self.step.data)
-        if self.chains:
-            return cross_validate_draws(self._posterior, blocks, _DRAWS_FOR_SUMMARIES)
-        found = (validation.cross_validate(self._kriging, scheme) for scheme in (None, blocks))
-        return [Errors(each.error, each.sd) for each in found]
+        moments = np.array([average.moments(kriging) for kriging in krigings])
+        means = moments[:, :1]
+        variances = moments[:, 1:]
+        return np.ravel(summarise_mixture(means, variances, weights, self.settings.level))
 
     def _slopes(self) -> Array:
-        """Those of the covariates, and their standard errors."""
+        """The covariates' slopes in one row, and their standard errors in a second."""
         count = len(self.settings.covariates)
         if count and not self.fit.status:
             with suppress(np.linalg.LinAlgError, InputError):  # The step's status reports these.
@@ -146,46 +135,142 @@ class StepPredictor:
                 slopes = np.array([-trend.residual[-count:] for trend in trends])
                 variances = np.array([trend.covariance.diagonal()[-count:] for trend in trends])
                 mean = weights @ slopes
-                return np.array([mean, np.sqrt(weights @ (variances + (slopes - mean) ** 2))])
+                # The law of total variance, over the mixture.
+                variance = weights @ (variances + (slopes - mean) ** 2)
+                return np.array([mean, np.sqrt(variance)])
         return np.full((2, count), np.nan)
 
-    def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
-        if not self.chains:
-            return [self._kriging], np.ones(1)
-        draws, weights = self._posterior.affordable(targets, _DRAWS_FOR_SUMMARIES)
-        return self._posterior.krigings(draws), weights
-
     def _simulate(self, targets: Sites, count: int, most_draws: int, *, latent: bool) -> Array:
-        """Members in the data's units. Under HMC they share at most so many of its draws."""
-        rng = np.random.default_rng([self.settings.seed, self.step.key, 2**31])
-        krigings: Iterable[Kriging]
-        if self.chains:
-            draws = np.resize(rng.permutation(len(self._posterior.z)), most_draws)
-            krigings, count = self._posterior.krigings(draws, "members"), count // most_draws
-        else:
-            krigings = [self._kriging]
-        fields = np.vstack([simulate(k, targets, count, rng, latent=latent) for k in krigings])
+        """So many members in the data's units, which share at most `most_draws` of HMC's draws."""
+        seed = [self.settings.seed, self.step.period.seed_key, _MEMBERS_STREAM]
+        rng = np.random.default_rng(seed)
+        krigings, draws = self._krigings_to_simulate(most_draws, rng)
+        fields = np.vstack(
+            [simulate(kriging, targets, count // draws, rng, latent=latent) for kriging in krigings]
+        )
         if not self.transform:
             return fields
         return self.transform.back(fields, self._unresolved(targets, latent=latent))
 
     def _simulated_mean(self, average: Average, transform: Transform) -> Array:
-        """A transformed field's mean is not linear in it, so members give its spread."""
-        pieces, level = average.pieces, self.settings.level
+        """`area_mean` under a transform. It is not linear in the field, so members give its sd."""
+        pieces = average.pieces
         krigings, weights = self._mixture(pieces)
         unresolved = self._unresolved(pieces, latent=True)
         moments = (kriging.moments(pieces) for kriging in krigings)
         expected = [transform.back(mean, variance + unresolved) for mean, variance in moments]
-        means = self._simulate(pieces, _MEMBERS_FOR_AREAS, 50, latent=True) @ average.weights
-        ends = np.quantile(means, [(1 - level) / 2, (1 + level) / 2])
-        return np.array([weights @ expected @ average.weights, means.std(), *ends])
+        estimate = weights @ expected @ average.weights
+        members = self._simulate(pieces, _MEMBERS_FOR_AREAS, _DRAWS_FOR_AREA_MEMBERS, latent=True)
+        means = members @ average.weights
+        level = self.settings.level
+        lower, upper = np.quantile(means, [(1 - level) / 2, (1 + level) / 2])
+        return np.array([estimate, means.std(), lower, upper])
 
     def _unresolved(self, targets: Sites, *, latent: bool) -> Array:
-        """The variance of a reading at a point that a prediction at the targets leaves out."""
-        covariance, points, draws = self.model.covariance, targets.exact(), self.parameter_draws
-        total, draws = np.zeros(len(targets)), draws[:: len(draws) // 20 + 1]
+        """The variance of a reading at a point that a prediction at the targets leaves out.
+
+        Undoing a transform needs it, since E[x²] = E[x]² + Var[x], and likewise for exp.
+        """
+        covariance = self.model.covariance
+        points = targets.exact()
+        draws = self.parameter_draws
+        draws = draws[:: len(draws) // _DRAWS_FOR_UNRESOLVED + 1]
+        total = np.zeros(len(targets))
         for values in draws:
             total += covariance.variance(points, values) - covariance.variance(targets, values)
             if latent or not targets.is_exact:
                 total += covariance.nugget(points, values)
         return np.maximum(total / len(draws), 0)
+
+
+@dataclass
+class KrigingPredictor(StepPredictor):
+    """KILE or KALE, which take the fitted parameters as known."""
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        return Kriging(self.model, self.step.data, self.fit.estimate.parameters)
+
+    @property
+    def parameter_draws(self) -> list[Named]:
+        return [self.fit.estimate.parameters]
+
+    def readings(self, targets: Sites) -> Prediction:
+        return self._predict_modelled(targets, latent=False)
+
+    def cross_validate(self) -> list[Errors]:
+        single = validation.cross_validate(self._kriging, None)
+        blocks = validation.spatial_blocks(self.step.data)
+        blocked = validation.cross_validate(self._kriging, blocks)
+        return [Errors(single.error, single.sd), Errors(blocked.error, blocked.sd)]
+
+    def _predict_modelled(self, targets: Sites, *, latent: bool) -> Prediction:
+        settings = self.settings
+        return self._kriging.predict(
+            targets, settings.level, latent=latent, intervals=settings.intervals, seed=settings.seed
+        )
+
+    def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
+        return [self._kriging], np.ones(1)
+
+    def _krigings_to_simulate(
+        self, most: int, rng: np.random.Generator
+    ) -> tuple[Iterable[Kriging], int]:
+        return [self._kriging], 1
+
+
+@dataclass
+class SampledPredictor(StepPredictor):
+    """HMC or HMC0, which average over the draws of their `chains`."""
+
+    chains: Sequence[Chain]
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior(self.model, self.step.data, self.chains, estimate=self.fit.estimate)
+
+    @property
+    def parameter_draws(self) -> list[Named]:
+        draws, _ = self._posterior.spaced(_DRAWS_FOR_SUMMARIES)
+        return [self._posterior.at(draw) for draw in draws]
+
+    def summary(self) -> Arrays:
+        """As kriging's, but with posterior means and sds, and with what the diagnostics found."""
+        kriged = super().summary()
+        draws = np.concatenate([chain.parameters for chain in self.chains])
+        is_sampled = np.append(self.model.free, True)
+        found = diagnose(self._posterior)
+        warnings = [identification_warning(self._posterior)]
+        if found.problems:
+            warnings.append(f"Not converged: {'; '.join(found.problems)}. {found.advice}")
+        return kriged | {
+            "parameters": np.where(is_sampled, draws.mean(0), kriged["parameters"]),
+            "standard_errors": np.where(is_sampled, draws.std(0), kriged["standard_errors"]),
+            "on_boundary": ~is_sampled & kriged["on_boundary"],
+            "status": np.array(int(Status.NOT_CONVERGED if found.problems else Status.FINE)),
+            "diagnostics": np.array([found.rhat_max, found.ess_min, found.divergences]),
+            "warning": np.array(" ".join(filter(None, warnings))),
+        }
+
+    def readings(self, targets: Sites) -> Prediction:
+        places = self.step.data.sites.targets(targets)
+        level = self.settings.level
+        return self._posterior.mixed(places, level, latent=False, most=_DRAWS_FOR_SCORES)
+
+    def cross_validate(self) -> list[Errors]:
+        blocks = validation.spatial_blocks(self.step.data)
+        return cross_validate_draws(self._posterior, blocks, _DRAWS_FOR_SUMMARIES)
+
+    def _predict_modelled(self, targets: Sites, *, latent: bool) -> Prediction:
+        return self._posterior.predict(targets, self.settings.level, latent=latent)
+
+    def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
+        draws, weights = self._posterior.affordable(targets, _DRAWS_FOR_SUMMARIES)
+        return self._posterior.krigings(draws), weights
+
+    def _krigings_to_simulate(
+        self, most: int, rng: np.random.Generator
+    ) -> tuple[Iterable[Kriging], int]:
+        # Draws are used again only once all have been.
+        draws = np.resize(rng.permutation(len(self._posterior.z)), most)
+        return self._posterior.krigings(draws, "members"), most

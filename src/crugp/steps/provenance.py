@@ -10,9 +10,9 @@ import xarray as xr
 from crugp.config.analysis import Analysis
 from crugp.config.spellings import EVERY_YEAR
 from crugp.data.fetch.credentials import masked
-from crugp.steps.reader import location_variance
+from crugp.steps.places import location_variance
 
-FORMAT = 1
+FORMAT = 1  # Raise it only with a migration: every released file must still open.
 
 
 def provenance(

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import xarray as xr
 
 from crugp.config.analysis import KRIGING_OF, Analysis
@@ -17,7 +16,10 @@ from crugp.errors import InputError
 from crugp.inference.problem import Model
 from crugp.model.geometry import Index
 from crugp.model.kernels import KERNELS
-from crugp.steps.reader import Step, StepReader, location_variance
+from crugp.steps.fits import StepFit
+from crugp.steps.periods import StepPeriod, periods_of
+from crugp.steps.places import location_variance
+from crugp.steps.reader import Step, StepReader
 
 LOCATION_VARIANCE = Parameter(
     "location_variance", meaning="variance of the location error", units="km2"
@@ -26,6 +28,16 @@ LOCATION_VARIANCE = Parameter(
 
 @dataclass(frozen=True)
 class Setup:
+    """All that defines one method's problem, before anything is fitted. Its length is its steps.
+
+    Attributes
+    ----------
+    observations
+        The prepared data, as in `observations.nc`.
+    learned
+        The covariance under `covariance: learned`, and otherwise None.
+    """
+
     observations: xr.Dataset
     settings: Analysis
     method: str
@@ -36,80 +48,105 @@ class Setup:
 
     @property
     def is_sampled(self) -> bool:
+        """Whether the method is HMC or HMC0, and not kriging."""
         return self.method != KRIGING_OF[self.method]
 
     @property
     def is_pooled(self) -> bool:
+        """Whether steps share their fitted parameters."""
         return self.settings.pooled and len(self) > 1 and not self.learned
 
-    @property
-    def kriging(self) -> "Setup":
-        """The method whose fit this one starts from."""
-        return replace(self, method=KRIGING_OF[self.method])
+    @cached_property
+    def periods(self) -> list[StepPeriod]:
+        """The period of each step."""
+        return periods_of(self.observations)
 
     def steps(self, chosen: Index | None = None) -> Iterator[Step]:
+        """Yield each step, or those with the `chosen` indices."""
         return self._reader(chosen)
 
     def model(self, index: int) -> Model:
-        """Of one step."""
+        """The model of the step with this index. A learned one depends on the year and month."""
         if self.learned is None:
-            return self._stationary
-        settings, date = self.settings, (self.learned, *self._dates[index])
+            return self._stationary_model
+        period = self.periods[index]
         is_exact = KRIGING_OF[self.method] == "kile" and self._has_location_error
-        is_mean_known = settings.mean in ("zero", "sample")
-        terms = learned_terms(*date, is_exact=is_exact, is_mean_known=is_mean_known) + Typical()
-        fixed = Typical.values(*date, is_exact=is_exact)
-        return Model(terms, settings.mean, fixed, {}, settings.solver, settings.neighbours)
+        terms = learned_terms(
+            self.learned,
+            period.year,
+            period.month,
+            is_exact=is_exact,
+            is_mean_known=self.settings.mean in ("zero", "sample"),
+        )
+        return Model(
+            terms + Typical(),
+            mean=self.settings.mean,
+            fixed=Typical.values(self.learned, period.year, period.month, is_exact=is_exact),
+            priors={},
+            solver=self.settings.solver,
+            neighbours=self.settings.neighbours,
+        )
+
+    def model_after(self, fit: StepFit, index: int) -> Model:
+        """A step's model once it is fitted. Pooled parameters stay fixed, even under HMC."""
+        model = self.model(index)
+        if self.is_pooled:
+            return replace(model, fixed=fit.estimate.parameters._asdict())
+        return model
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Those that the results report."""
+        """The parameters that the results report: the covariance's, and σ²ᵤ if it is sampled."""
         model = self.model(0)
-        is_sampled = LOCATION_VARIANCE.name in model.priors
-        return model.covariance.parameters + (LOCATION_VARIANCE,) * is_sampled
+        if LOCATION_VARIANCE.name in model.priors:
+            return (*model.covariance.parameters, LOCATION_VARIANCE)
+        return model.covariance.parameters
 
     @cached_property
     def _reader(self) -> StepReader:
         return StepReader(self.observations, self.settings, self.method)
 
     @cached_property
-    def _dates(self) -> list[tuple[int | None, int]]:
-        if "year" not in self.observations.variables:
-            return [(None, 0)]
-        years, months = (self.observations[name].values.tolist() for name in ("year", "month"))
-        return list(zip(years, months, strict=True))
-
-    @cached_property
     def _has_location_error(self) -> bool:
         return location_variance(self.observations, self.settings) != 0
 
     @cached_property
-    def _stationary(self) -> Model:
-        settings, priors = self.settings, dict(self.settings.priors)
+    def _stationary_model(self) -> Model:
+        priors = dict(self.settings.priors)
         if self.method != "hmc":
             priors.pop(LOCATION_VARIANCE.name, None)
-        options = dict(settings.parameters), priors, settings.solver, settings.neighbours
-        return Model(_kernel_of(settings), settings.mean, *options)
+        return Model(
+            _kernel_of(self.settings),
+            mean=self.settings.mean,
+            fixed=dict(self.settings.parameters),
+            priors=priors,
+            solver=self.settings.solver,
+            neighbours=self.settings.neighbours,
+        )
 
 
 def check_transformable(observations: xr.Dataset, settings: Analysis) -> None:
-    for name in {"observed", "truth"} & set(observations) if settings.transform != "none" else ():
+    """Refuse values, held-out ones included, that have no root or logarithm to model."""
+    if settings.transform == "none":
+        return
+    origins = {"observed": observations.source, "truth": settings.holdout or observations.source}
+    for name, origin in origins.items():
+        if name not in observations:
+            continue
         least = float(observations[name].min())
-        start = (
-            f"{settings.holdout if name == 'truth' and settings.holdout else observations.source}: "
-        )
-        start += f"transform: {settings.transform} needs values "
+        needs = f"{origin}: transform: {settings.transform} needs values"
         if least < 0:
             raise InputError(
-                f"{start}that are not negative, and one is {least:g}. Mark it as missing if it is "
-                "a code, or leave `transform` out."
+                f"{needs} that are not negative, and one is {least:g}. Mark it as missing if it "
+                "is a code, or leave `transform` out."
             )
         if least == 0 and settings.transform == "log":
-            zeros = int(np.sum(observations[name] == 0))
-            raise InputError(f"{start}above zero, and {zeros:,} are zero. Set `transform: sqrt`.")
+            zeros = int((observations[name] == 0).sum())
+            raise InputError(f"{needs} above zero, and {zeros:,} are zero. Set `transform: sqrt`.")
 
 
 def _kernel_of(settings: Analysis) -> Part:
+    """Build the kernel or sum that `kernel` names, unless it is a Python object already."""
     if not isinstance(settings.kernel, str):
         return settings.kernel
     kernels = [KERNELS[name] for name in settings.kernel.split("+")]

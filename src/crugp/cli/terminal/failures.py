@@ -6,18 +6,30 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from crugp.cli.console import FREE_SOME_SPACE
+from crugp.files import scratch_beside, why_no_room
+
 _WRAPPER = re.compile(r"\w*(Error|Exception)( in .*)?:$")
 
 
 def of_job(executor_says: str | None, executor_logs: list[str]) -> str:
+    """Why a job that logged no error failed, from what a cluster's executor says, if any does."""
     if executor_says:
         cause = re.split("sbatch call:|For further error details", executor_says)[0]
         return " ".join([*cause.split(), *(f"See {os.path.relpath(log)}" for log in executor_logs)])
     return "It stopped without a message, as when it is killed for lack of memory."
 
 
+def of_full_disk(folder: Path) -> list[str]:
+    """The cause, if the disk is full. That can stop a job or Snakemake before either says why."""
+    results = folder / "results"
+    with scratch_beside((results if results.is_dir() else folder) / "probe") as scratch:
+        error = why_no_room(scratch)
+    return [f"{error.strerror}. {FREE_SOME_SPACE}"] if error else []
+
+
 def of_rival(folder: Path) -> list[str]:
-    """Another run can upset the planning, which comes before the workflow tries its lock."""
+    """The cause, if another run is here. It can upset planning, before the lock is tried."""
     with suppress(OSError), (folder / ".snakemake/crugp.lock").open() as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -34,7 +46,8 @@ def of_workflow(kind: str, text: str) -> str:
     """
     if ours := re.search(r"InputError: (.*)", text):
         return ours[1]
-    if kind == "MissingRuleException" and (target := re.search(r"produce (.*?)( \(if|$)", text)):
+    target = re.search(r"produce (.*?)( \(if|$)", text)
+    if kind == "MissingRuleException" and target:
         return (
             f"Nothing makes {target[1]}. Name a rule that `crugp run --list-target-rules` shows, "
             "or a file such as results/example/kale.nc."

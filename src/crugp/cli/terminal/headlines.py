@@ -10,34 +10,36 @@ _SCHEMES = {"held-out": "held-out values", "leave-one-out": "values, each left o
 
 def headline(report: Path, level: float, is_learned: bool = False) -> str:
     """The report's path, over the scores beside it, whose intervals are at this `level`."""
-    lines, (rows, words) = [f"Report: {os.path.relpath(report)}"], _best_evidence(report.parent)
-    if rows:
-        fewest, most = (pick(int(row["n"]) for row in rows.values()) for pick in (min, max))
-        count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-        width = max(6, *(len(name) for name in rows))
-        lines.append(f"  Scores on {count} {words}:")
-        lines.append(_row(" " * width, "RMSE", "CRPS", f"within {100 * level:g}% intervals"))
-        for name, row in rows.items():
-            rmse, crps, share = (float(row[k] or "nan") for k in ("rmse", "crps", "coverage"))
-            numbers = *(f"{x:#.4g}".rstrip(".") for x in (rmse, crps)), f"{share:.1%}"
-            lines.append(_row(name.ljust(width), *numbers))
-        if is_learned and words == _SCHEMES["leave-one-out"]:
-            lines.append(
-                "  These were learned from, which flatters them. Set `hindcast` for a fair test."
-            )
+    lines = [f"Report: {os.path.relpath(report)}"]
+    rows, scored = _best_evidence(report.parent)
+    if not rows:
+        return lines[0]
+    counts = [int(row["n"]) for row in rows.values()]
+    count = " to ".join(f"{n:,}" for n in dict.fromkeys([min(counts), max(counts)]))
+    width = max(6, *map(len, rows))
+    lines.append(f"  Scores on {count} {scored}:")
+    lines.append(_row(" " * width, "RMSE", "CRPS", f"within {100 * level:g}% intervals"))
+    for name, row in rows.items():
+        coverage = f"{float(row['coverage'] or 'nan'):.1%}"
+        lines.append(_row(name.ljust(width), _digits(row["rmse"]), _digits(row["crps"]), coverage))
+    if is_learned and scored == _SCHEMES["leave-one-out"]:
+        lines.append(
+            "  These were learned from, which flatters them. Set `hindcast` for a fair test."
+        )
     return "\n".join(lines)
+
+
+def _digits(cell: str) -> str:
+    return f"{float(cell or 'nan'):#.4g}".rstrip(".")
 
 
 def _best_evidence(folder: Path) -> tuple[dict[str, dict[str, str]], str]:
     """Rows of scores by name, and what was scored. A hindcast says most of skill in the gaps."""
-    if rows := [
-        row for row in _read(folder / "hindcast.csv") if row["zone"] == row["season"] == "all"
-    ]:
+    rows = [row for row in _read(folder / "hindcast.csv") if row["zone"] == row["season"] == "all"]
+    if rows:
         named = {f"{row['method'].upper()}, {row['covariance']}": row for row in rows}
-        return (
-            named,
-            f"values of {rows[0]['years']}, hidden by the gaps of {rows[0]['coverage_years']}",
-        )
+        scored = f"values of {rows[0]['years']}, hidden by the gaps of {rows[0]['coverage_years']}"
+        return named, scored
     scores = _read(folder / "scores.csv")
     for scheme, words in _SCHEMES.items():
         if named := {row["method"].upper(): row for row in scores if row["scheme"] == scheme}:

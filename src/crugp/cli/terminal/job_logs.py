@@ -11,6 +11,8 @@ _START = re.compile(r"^crugp: (?:(warning|error|critical): )?", re.MULTILINE)
 
 
 class Message(NamedTuple):
+    """One entry of a log. Its `level` is info, warning, error or critical."""
+
     level: str
     text: str
 
@@ -30,7 +32,8 @@ class JobLog:
     """The log of a job that was started, or sent to a queue, at the time `started`."""
 
     def __init__(self, path: Path, started: float = 0.0) -> None:
-        self.path, self._count = path, 0
+        self.path = path
+        self._count = 0  # Of the messages already given.
         # An earlier run's log is still there. Another machine's clock may be behind ours, so it
         # is known by its own time, and not by being older than the start.
         written = self._written()
@@ -38,6 +41,7 @@ class JobLog:
 
     @property
     def folder(self) -> Path:
+        """The folder of results that the job writes to."""
         return self.path.parents[1]
 
     def news(self) -> list[Message]:
@@ -52,6 +56,7 @@ class JobLog:
         return []
 
     def progress(self) -> str:
+        """How far the job says that it has got, or "" if it has not said."""
         with suppress(OSError):
             return progress_file(self.path).read_text(encoding="utf-8") if self._is_fresh() else ""
         return ""

@@ -1,8 +1,9 @@
-"""The SHA-256 of a source, remembered for large files so that each is read for it once."""
+"""The SHA-256 of files, remembered for large ones so that each is read for it only once."""
 
 import hashlib
 import logging
 import os
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,30 +13,51 @@ from crugp.progress import progress
 
 log = logging.getLogger(__name__)
 
+# Less than this is read again in a few hundredths of a second, and is not worth a note.
 _QUICK_BYTES = 64 * 2**20
+_QUICK_FILES = 1000
+_SLOW_BYTES = 10**9  # More takes long enough for the log to say why.
 
 
-def checksum(paths: list[Path]) -> str:
+def checksum(paths: Sequence[Path]) -> str:
     """The SHA-256 of one file; for several, the SHA-256 of their sorted checksums."""
-    is_quick = sum(path.stat().st_size for path in paths) < _QUICK_BYTES
-    digest = sha256 if is_quick else _remembered_sha256
-    digests = sorted(digest(path) for path in progress(paths, "Checksums"))
-    if len(digests) == 1:
-        return digests[0]
-    return hashlib.sha256("\n".join(digests).encode()).hexdigest()
+    digests = sorted(sha256_of_each(paths))
+    return digests[0] if len(digests) == 1 else _sha256_of_lines(digests)
 
 
-def _remembered_sha256(path: Path) -> str:
-    status = path.stat()
-    identity = f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-    if (cache := user_cache()) is None:
-        return sha256(path)
-    note = cache / "crugp" / "sha256" / hashlib.sha256(os.fsencode(identity)).hexdigest()
+def content_digest(paths: Sequence[Path]) -> str:
+    """A hash that changes if any of the files is changed, renamed, made or removed.
+
+    Their times do not count: `cp -p`, `mv` and `unzip` all give new content an old time.
+    """
+    present = [path for path in paths if path.is_file()]
+    digests = zip(present, sha256_of_each(present), strict=True)
+    return _sha256_of_lines(f"{path.name} {digest}" for path, digest in digests)
+
+
+def sha256_of_each(paths: Sequence[Path]) -> list[str]:
+    """Each file's SHA-256, from a note in the user's cache if none has been touched since."""
+    statuses = [path.stat() for path in paths]
+    size = sum(status.st_size for status in statuses)
+    is_quick = size < _QUICK_BYTES and len(paths) < _QUICK_FILES
+    cache = None if is_quick else user_cache()
+    if cache is None:
+        return [sha256(path) for path in progress(paths, "Checksums")]
+    # The system sets a file's ctime at every write or rename, and no program can set it back.
+    identity = _sha256_of_lines(
+        f"{path.absolute()} {each.st_ino} {each.st_size} {each.st_mtime_ns} {each.st_ctime_ns}"
+        for path, each in zip(paths, statuses, strict=True)
+    )
+    note = cache / "crugp" / "sha256" / identity
     with suppress(OSError):
-        return note.read_text(encoding="ascii")
-    if status.st_size > 10**9:
-        log.info("Taking the SHA-256 of %s, once for as long as it is unchanged.", path)
-    digest = sha256(path)
-    with suppress(OSError, InputError), atomic(note) as scratch:  # a full disk only costs time
-        scratch.write_text(digest, encoding="ascii")
-    return digest
+        return note.read_text(encoding="ascii").split()
+    if size > _SLOW_BYTES:
+        log.info("Taking the SHA-256 of %s, once for as long as it is unchanged.", paths[0])
+    digests = [sha256(path) for path in progress(paths, "Checksums")]
+    with suppress(OSError, InputError), atomic(note) as scratch:  # A full disk only costs time.
+        scratch.write_text("\n".join(digests), encoding="ascii")
+    return digests
+
+
+def _sha256_of_lines(lines: Iterable[str]) -> str:
+    return hashlib.sha256(os.fsencode("\n".join(lines))).hexdigest()

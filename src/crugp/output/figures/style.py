@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from crugp.files import atomic
+from crugp.output.figures.signature import signed
 
 PAGE_WIDTH = 7.2  # inches: two journal columns
 DPI = 300
@@ -46,12 +47,7 @@ _JOURNAL: dict[str, Any] = {
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.hashsalt": "crugp",
 }
-_OPTIONS: dict[str, dict[str, Any]] = {
-    # Without a date in it, the same figure gives the same bytes.
-    ".pdf": {"metadata": {"CreationDate": None}},
-    ".svg": {"metadata": {"Date": None}},
-    ".png": {"pil_kwargs": {"compress_level": 3}},
-}
+_PNG_COMPRESSION = 3  # Of 9. Higher levels take far longer for files that are little smaller.
 
 # Embedding a font in a PDF logs a hundred lines at the level of our own progress messages.
 logging.getLogger("fontTools.subset").setLevel(logging.WARNING)
@@ -75,5 +71,9 @@ def save(figure: Figure, stem: Path) -> list[Path]:
 
 def save_as(figure: Figure, path: Path) -> None:
     """Write one file, whole or not at all, in the format that its suffix names."""
+    suffix = path.suffix.lower()
+    options = signed(suffix)
+    if suffix == ".png":
+        options["pil_kwargs"] = {"compress_level": _PNG_COMPRESSION}
     with journal_style(), atomic(path) as scratch:
-        figure.savefig(scratch, dpi=DPI, **_OPTIONS.get(path.suffix.lower(), {}))
+        figure.savefig(scratch, dpi=DPI, **options)
