@@ -58,6 +58,11 @@ class Runner:
             self._workers = None
         if self.checkpoints and failure is None:
             shutil.rmtree(self.checkpoints, ignore_errors=True)
+        elif self.checkpoints:
+            with suppress(OSError):  # The folder stays only if it holds finished blocks.
+                for path in self.checkpoints.glob("aside-*"):
+                    path.unlink()
+                self.checkpoints.rmdir()
 
     def map(
         self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], count: int
