@@ -343,3 +343,16 @@ def test_unpacked_copies_go_once_their_process_is_killed():
     assert copy.exists()
     unpack_again()
     assert list(Path("temp").iterdir()) == [Path("temp/crugp-notes")]
+
+
+def test_a_killed_downloads_partial_file_goes_with_the_next(server):
+    server.replies["/a.csv"] = [whole(TABLE)]
+    code = (
+        "import signal, sys; from crugp.data.fetch import download; "
+        "download._install = lambda *_: signal.raise_signal(signal.SIGKILL); "
+        "download.fetch(sys.argv[1])"
+    )
+    subprocess.run([sys.executable, "-c", code, f"{server.url}/a.csv"], check=False)
+    (partial,) = Path("data/raw").iterdir()
+    assert fetch(f"{server.url}/a.csv").read_bytes() == TABLE
+    assert not partial.exists()

@@ -16,7 +16,7 @@ from crugp.data.fetch.catalogue import CATALOGUE, EXAMPLES
 from crugp.data.fetch.credentials import is_url, masked, revealed, without_login
 from crugp.data.fetch.transfer import transfer
 from crugp.errors import InputError
-from crugp.files import atomic, bundled, check_writable, sha256
+from crugp.files import atomic, bundled, check_writable, scratch_beside, sha256
 
 log = logging.getLogger(__name__)
 
@@ -181,13 +181,10 @@ def _download_from_any(addresses: dict[str, Path]) -> Path:
 def _download(address: str, path: Path) -> None:
     """Put what an address serves in the cache at `path`, and record that address beside it."""
     shown = without_login(address)
-    received = path.with_name(f".{path.name}.{os.getpid()}.part")
     log.info("Downloading %s", shown)
-    try:
+    with scratch_beside(path) as received:
         transfer(address, received)
         _install(received, path, shown)
-    finally:
-        received.unlink(missing_ok=True)
     with atomic(_beside(path, "address")) as scratch:
         scratch.write_text(f"{sha256(path)}  {shown}\n", encoding="utf-8")
 
