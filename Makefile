@@ -21,6 +21,7 @@ test: .venv/.installed-test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 	@# The tests start hundreds of processes, which may not be allowed to keep their bytecode.
 	@$(BIN)/python -m compileall -q src

@@ -24,7 +24,7 @@ dependencies:
   - psutil>=5.9
   - pydantic>=2.11
   - pyproj>=3.6
-  - python-calamine>=0.5.4
+  - python-calamine>=0.11.0
   - python-dateutil>=2.9
   - pyyaml>=6
   - requests>=2.32.2

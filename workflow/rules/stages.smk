@@ -1,6 +1,6 @@
 # A rule for each stage that crugp/analysis/sequence.py declares.
 
-from crugp.analysis.sequence import STAGES
+from crugp.analysis.sequence import PREPARE, STAGES
 from crugp.analysis.stage import Task, Workload
 
 
@@ -21,7 +21,9 @@ def inputs_of(stage, wildcards):
     downloads = [ancient(COPY_NOTE.format(file=name)) for name in names]
     read = stage.reads(folder.settings)
     other_results = [path for path in read if path.parent in RESULT_FOLDERS]
-    return [*earlier, *downloads, *other_results]
+    # Nothing starts before the first job's preflight, even if it takes no result from that job.
+    preflight = [] if stage is PREPARE else [ancient(folder.path / PREPARE.result_file)]
+    return [*earlier, *downloads, *other_results, *preflight]
 
 
 def outputs_of(stage):

@@ -54,8 +54,9 @@ def interpolate_file(
             log.info("wrote %s; give it as `learn_from` to use it again", covariance)
         pipeline.run(PREDICT)
         exports.export(netcdf, output, periods)
-        if tables or "truth" in observations:  # Scores on held-out values are logged in any case.
-            pipeline.run(COMPARE)
+        pipeline.run(*files.wanted_stages())
+        if "truth" in observations:
+            pipeline.run(COMPARE)  # Scores on held-out values are logged even without tables.
         if figure:
             _draw(netcdf, figure)
     log.info("wrote %s", ", ".join(str(path) for path in (output, figure, tables) if path))

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from crugp.analysis.paths import FileKey, check_nothing_is_lost, file_key
 from crugp.analysis.pipeline import Store
-from crugp.analysis.sequence import STAGES, input_files
+from crugp.analysis.sequence import PREDICT, STAGES, input_files
+from crugp.analysis.stage import Stage
 from crugp.config.analysis import METHODS, Analysis
 from crugp.errors import InputError
 from crugp.files import check_writable
@@ -75,15 +76,23 @@ class OutputFiles(Store):
         for path in outputs.values():
             check_writable(path)
 
-    def _side_outputs(self) -> dict[str, Path]:
-        """Each result that a stage may write, other than the maps, and its path."""
-        tasks = (task for stage in STAGES for task in stage.tasks(self.settings))
+    def wanted_stages(self) -> list[Stage]:
+        """The stages that write any of the files that are asked for, in order."""
+        return [stage for stage in STAGES if self._outputs_of(stage)]
+
+    def _outputs_of(self, stage: Stage) -> dict[str, Path]:
+        """Each wanted result that a stage may write, and its path."""
+        tasks = stage.tasks(self.settings)
         paths = {name: self.path(name) for task in tasks for name in task.outputs(self.settings)}
-        return {
-            name: path
-            for name, path in paths.items()
-            if path and name.removesuffix(".nc") not in METHODS
-        }
+        return {name: path for name, path in paths.items() if path}
+
+    def _side_outputs(self) -> dict[str, Path]:
+        """Each wanted result other than the maps, and its path."""
+        paths: dict[str, Path] = {}
+        for stage in STAGES:
+            if stage is not PREDICT:
+                paths |= self._outputs_of(stage)
+        return paths
 
     @cached_property
     def _input_keys(self) -> set[FileKey]:

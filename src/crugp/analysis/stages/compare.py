@@ -62,11 +62,15 @@ def _differences(job: Job) -> Iterator[xr.Dataset]:
     """Read the methods' files side by side, and yield their differences a block at a time."""
     methods = job.settings.chosen_methods
     with ExitStack() as files:
-        readers = []
+        maps = {}
         for method in methods:
             path = job.path(f"{method}.nc")
             assert path is not None
-            maps = files.enter_context(open_result(path))
-            readers.append(in_blocks(maps.drop_vars(_UNCOMPARED, errors="ignore"), like="estimate"))
+            maps[method] = files.enter_context(open_result(path))
+        if len(methods) == 1:
+            yield differences(maps)  # It has only coordinates, so no map is read.
+            return
+        compared = (each.drop_vars(_UNCOMPARED, errors="ignore") for each in maps.values())
+        readers = [in_blocks(each, like="estimate") for each in compared]
         for blocks in zip(*readers, strict=True):
             yield differences(dict(zip(methods, blocks, strict=True)))
