@@ -95,10 +95,10 @@ def test_sampling_stays_on_the_first_cpu_and_leaves_jax_as_it_was():
     script = """
 import jax
 from crugp import gp
-from crugp.inference.hmc.target import Target
-other, devices, parameters = jax.devices()[1], set(), Target.parameters
+from crugp.inference.hmc.target import SamplingTarget
+other, devices, parameters = jax.devices()[1], set(), SamplingTarget.parameters
 jax.config.update("jax_default_device", other)
-Target.parameters = lambda *a: devices.add(jax.config.jax_default_device) or parameters(*a)
+SamplingTarget.parameters = lambda *a: devices.add(jax.config.jax_default_device) or parameters(*a)
 data = gp.Observations(gp.Sites.in_plane([0.0, 1.0], 0.1), [0.5, -0.5])
 chain = gp.sample_chain(gp.Model(fixed=dict(tau2=1, beta=1, nugget=0.1)), data, warmup=4, draws=8)
 after = jax.numpy.ones(1)

@@ -200,7 +200,7 @@ def test_single_precision_does_not_show_in_exact_intervals(monkeypatch, extent, 
 
 @pytest.mark.parametrize("nugget", [0.0, 0.1])
 def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugget):
-    monkeypatch.setattr(patch, "_MANY", 0)
+    monkeypatch.setattr(patch, "_CLOSED_FORM_FROM", 0)
     rng = np.random.default_rng(0)
     points, errors = oracle.scatter(rng, 40), rng.random(40) * (np.arange(40) % 2)
     points[1], targets = points[3], np.vstack([points[:20], oracle.scatter(rng, 5)])
@@ -214,7 +214,7 @@ def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugge
 
 
 def test_a_value_with_a_vast_error_leaves_the_sd_at_its_place_as_without_it(monkeypatch):
-    monkeypatch.setattr(patch, "_MANY", 0)
+    monkeypatch.setattr(patch, "_CLOSED_FORM_FROM", 0)
     rng = np.random.default_rng(0)
     points, errors = oracle.scatter(rng, 40), np.append([1e14, 1e20], np.zeros(38))
     data = Observations(Sites.on_sphere(points), rng.standard_normal(40), errors)

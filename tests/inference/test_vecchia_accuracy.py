@@ -9,13 +9,12 @@ import pytest
 from crugp.covariance.parameters import Parameters
 from crugp.covariance.terms import Term
 from crugp.data.readers.stations.station_files import station_anomalies
-from crugp.inference import ensembles
+from crugp.inference import dense, ensembles
 from crugp.inference.averages import Average
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
 from crugp.inference.problem import Model, Observations
 from crugp.inference.solvers import likelihood_of
-from crugp.inference.vecchia import sequence
 from crugp.means.area_pieces import Outline, Pieces
 from crugp.model.kernels import KERNELS
 from crugp.model.sites import Sites
@@ -150,7 +149,7 @@ class Teleconnection(Term):
 @pytest.mark.parametrize("case", ["cells", "placed", "error_covariance", "long_range"])
 def test_members_on_a_large_grid_have_the_law_of_the_dense_errors(case, monkeypatch):
     monkeypatch.setattr(ensembles, "_DENSE_UP_TO", 0)
-    monkeypatch.setattr(sequence, "_FIRST", 500)
+    monkeypatch.setattr(dense, "_FIRST_SAMPLE_SIZE", 500)
     rng, points, kernel = np.random.default_rng(0), clustered(150), KERNELS["matern32"]
     sites, targets, errors = Sites.on_sphere(points), GLOBE, None
     if case == "cells":

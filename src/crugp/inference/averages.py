@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from crugp.covariance.pairs import Mean
-from crugp.inference.dense import DenseFactor
 from crugp.inference.kriging import Kriging
 from crugp.model.geometry import Array
 from crugp.model.sites import Sites
@@ -16,24 +14,19 @@ class Average(NamedTuple):
     weights: Array
 
     def moments(self, kriging: Kriging) -> tuple[float, float]:
-        """The estimate of the latent field's mean, and its mean squared error."""
-        model, factor = kriging.model, kriging.factor
-        if isinstance(factor, DenseFactor):
-            mean = Mean(*self)
-            cross = model.covariance.with_mean(kriging.data.sites, mean, kriging.parameters)
-            simple = factor.solve(cross[:, None])[:, 0]
-            prior = model.covariance.of_field(mean)(kriging.parameters).item()
-            estimate = float(simple @ kriging.residual)
-            variance = float(prior - simple @ factor.matrix @ simple)
-        else:
-            from crugp.inference.vecchia.integrals import krige_mean
+        """Return the estimate of the latent field's mean, and its mean squared error.
 
-            estimate, variance, simple = krige_mean(kriging, factor, *self)
-        gap = self.weights @ model.trend(self.pieces) - simple @ kriging.design
-        estimate += float(self.weights @ kriging.mean(self.pieces))
+        This is block kriging: the equations of `patch`, with k*, k** and x* averaged over the
+        pieces. The solver does the simple kriging, and the trend's part is added here.
+        """
+        model = kriging.model
+        data = kriging.data
+        simple = kriging.factor.krige_mean(kriging, self.pieces, self.weights)
+        gap = self.weights @ model.trend(self.pieces) - simple.weights @ kriging.design
+        estimate = simple.estimate + float(self.weights @ kriging.mean(self.pieces))
+        variance = float(simple.variance + gap @ kriging.trend.covariance @ gap)
         # Where a smooth field is all but known, cubature's errors could pass for less than the
         # values' own noise leaves, which is then nearly all of the error.
-        data = kriging.data
         noise = model.covariance.nugget(data.sites, kriging.parameters) + data.error_variance
-        least = float(noise @ (simple + gap @ kriging.trend_weights) ** 2)
-        return estimate, max(float(variance + gap @ kriging.trend.covariance @ gap), least)
+        gamma = simple.weights + gap @ kriging.trend_weights
+        return estimate, max(variance, float(noise @ gamma**2))

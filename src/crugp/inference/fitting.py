@@ -1,25 +1,29 @@
 """Maximum likelihood for KILE, which is maximum pseudo-likelihood for KALE."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from crugp.covariance.parameters import Named, Values
+from crugp.covariance.parameters import Named, Scales, Values
 from crugp.errors import InputError
 from crugp.inference import ranges
 from crugp.inference.godambe import excess_score_variance
-from crugp.inference.optimise import Point, Search
-from crugp.inference.problem import Model, Observations, Score
-from crugp.inference.solvers import Likelihood, likelihood_of
+from crugp.inference.interfaces import Likelihood, Score
+from crugp.inference.optimise import Point, Search, highest
+from crugp.inference.problem import Model, Observations
+from crugp.inference.solvers import likelihood_of
 from crugp.model.geometry import Array, Index
 from crugp.progress import progress
 
 # Below this size a likelihood often has several peaks, and more starts cost next to nothing.
 _SEVERAL_STARTS_BELOW = 150
+# A pooled fit keeps its steps' likelihoods up to this many pairs of values, to bound its memory.
 _PAIRS_KEPT = 30_000_000
+# In that count no value has more pairs than this, since a large field keeps only its neighbours'.
+_MOST_PAIRS_A_VALUE = 1000
 
 
 class Estimate(NamedTuple):
@@ -47,10 +51,15 @@ class Estimate(NamedTuple):
 
 
 def unfitted(model: Model, values: Values, error: float) -> Estimate:
-    """An estimate that no search made: of fixed values, or of missing ones."""
-    named, size = model.covariance.named, len(model.free)
-    nothing = (False,) * size, np.nan, np.zeros((size, size))
-    return Estimate(named(values), named([error] * size), *nothing)
+    """Return an estimate that no search made, of fixed or missing `values`, each with `error`."""
+    count = len(model.free)
+    return Estimate(
+        parameters=model.covariance.named(values),
+        standard_errors=model.covariance.named([error] * count),
+        on_boundary=(False,) * count,
+        log_likelihood=np.nan,
+        information=np.zeros((count, count)),
+    )
 
 
 def fit_parameters(
@@ -81,79 +90,136 @@ def fit_parameters(
     restricted = len(steps) > 1 or "covariates" in steps[0].sites.layers
     if restricted and model.mean == "sample":
         model = replace(model, mean="constant")
-    likelihood = _likelihoods(model, steps, restricted)
-    size = sum(len(data) - restricted * model.trend(data.sites).shape[1] for data in steps)
-
-    def search_of(scores: Callable[[Named], Iterable[Score]]) -> Search:
-        def score(x: Array) -> Score:
-            bar.update()
-            parts = scores(_natural(x, model))
-            return Score(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
-
-        return Search(score, low, high, model, is_round=size >= _SEVERAL_STARTS_BELOW)
-
-    def start(guesses: list[Values]) -> Point:
-        named = (model.covariance.named({**guess, **model.fixed}) for guess in guesses)
-        return _best(search.at(_searched(np.array(guess), model)) for guess in named)
-
+    likelihood = _PooledLikelihood(model, steps, restricted)
     scales = ranges.scales_of(model, steps)
-    low, high = (_searched(ends, model) for ends in ranges.search_bounds(model, scales).T)
-    search = whole = search_of(lambda at: (likelihood(k).score(at) for k in range(len(steps))))
-    if len(steps) == 1 and (rough := likelihood(0).rough_score):
-        search = search_of(lambda at: [rough(at)])
-    starts = model.covariance.guesses(scales)[: None if size < _SEVERAL_STARTS_BELOW else 1]
-    with progress(None, "likelihoods") as bar:
-        best = search.finish(_best(search.climb(start(guesses)) for guesses in chain(*starts)))
-        if search is not whole:
-            best = whole.finish(whole.climb(whole.at(best.x)))
+    bounds = ranges.search_bounds(model, scales)
+    low = _searched(bounds[:, 0], model)
+    high = _searched(bounds[:, 1], model)
+    best = _maximise(likelihood, scales, low, high)
     if not np.isfinite(best.score.value):
         raise InputError("The covariance is singular at every value tried. Allow a larger nugget.")
 
-    found = _natural(best.x, model)
-    given = {
-        name: getattr(found, name)
-        for name in found._fields
-        if name in {*model.fixed, *model.priors}
-    }
-    parameters = model.covariance.tidy(found)._replace(**given)
-    on_boundary = model.free & ((best.x <= low) | np.isclose(best.x, high, rtol=1e-9, atol=0))
-    errors, information = np.where(model.free, np.nan, 0.0), best.score.information
+    parameters = _tidied(_natural(best.x, model), model)
+    is_at_top = np.isclose(best.x, high, rtol=1e-9, atol=0)
+    on_boundary = model.free & ((best.x <= low) | is_at_top)
+    errors = np.where(model.free, np.nan, 0.0)
+    information = best.score.information
     if standard_errors:
-        information = np.sum([likelihood(k).fisher(parameters) for k in range(len(steps))], 0)
+        information = likelihood.fisher(parameters)
         excess = excess_score_variance(model, steps, parameters, information)
-        inside = model.free & ~on_boundary
-        errors[inside] = _sandwich(information, information + excess, inside)
+        is_inside = model.free & ~on_boundary
+        errors[is_inside] = _sandwich(information, information + excess, is_inside)
+        # The error of a logarithm is a relative one.
         errors *= np.where(model.covariance.is_log, parameters, 1.0)
-    value = float(best.score.value - size * np.log(2 * np.pi) / 2)
-    flags = tuple(on_boundary.tolist())
-    return Estimate(parameters, model.covariance.named(errors), flags, value, information)
+    return Estimate(
+        parameters=parameters,
+        standard_errors=model.covariance.named(errors),
+        on_boundary=tuple(on_boundary.tolist()),
+        log_likelihood=float(best.score.value - likelihood.size * np.log(2 * np.pi) / 2),
+        information=information,
+    )
 
 
-def _best(points: Iterable[Point]) -> Point:
-    return max(points, key=lambda point: point.score.value)
+class _PooledLikelihood:
+    """The `Likelihood` of one or more independent fields: the sum of their own.
+
+    Each field's is kept while memory allows, and is otherwise built again whenever it is needed.
+    `size` is the number of values, less the coefficients that are integrated out.
+    """
+
+    def __init__(self, model: Model, steps: list[Observations], restricted: bool) -> None:
+        self.model = model
+        self.steps = steps
+        self.restricted = restricted
+        pairs = np.cumsum([len(data) * min(len(data), _MOST_PAIRS_A_VALUE) for data in steps])
+        count_kept = max((pairs < _PAIRS_KEPT).sum(), 1)
+        self.kept = [likelihood_of(model, data, restricted) for data in steps[:count_kept]]
+        self.rough_score = self.kept[0].rough_score if len(steps) == 1 else None
+        self.size = sum(len(data) for data in steps)
+        if restricted:
+            self.size -= sum(model.trend(data.sites).shape[1] for data in steps)
+
+    def score(self, parameters: Named) -> Score:
+        """Return the sum of the fields' scores."""
+        scores = [self._of_step(step).score(parameters) for step in range(len(self.steps))]
+        return Score(
+            value=sum(score.value for score in scores),
+            gradient=reduce(np.add, (score.gradient for score in scores)),
+            information=reduce(np.add, (score.information for score in scores)),
+        )
+
+    def fisher(self, parameters: Named) -> Array:
+        """Return the sum of the fields' expected information."""
+        each = [self._of_step(step).fisher(parameters) for step in range(len(self.steps))]
+        return np.sum(each, axis=0)
+
+    def _of_step(self, step: int) -> Likelihood:
+        if step < len(self.kept):
+            return self.kept[step]
+        return likelihood_of(self.model, self.steps[step], self.restricted)
 
 
-def _likelihoods(
-    model: Model, steps: list[Observations], restricted: bool
-) -> Callable[[int], Likelihood]:
-    """Each step's likelihood, kept while memory allows and otherwise built on demand."""
-    pairs = np.cumsum([min(len(data) ** 2, 1000 * len(data)) for data in steps])
-    first = steps[: max((pairs < _PAIRS_KEPT).sum(), 1)]
-    kept = [likelihood_of(model, data, restricted) for data in first]
-    return lambda k: kept[k] if k < len(kept) else likelihood_of(model, steps[k], restricted)
+def _maximise(likelihood: _PooledLikelihood, scales: Scales, low: Array, high: Array) -> Point:
+    """Return the highest point found between `low` and `high`, in the searched coordinates.
+
+    If the likelihood has a rough form, that is climbed first, and the true one from its peak.
+    """
+    model = likelihood.model
+    is_small = likelihood.size < _SEVERAL_STARTS_BELOW
+
+    def search_of(score: Callable[[Named], Score]) -> Search:
+        def score_at(x: Array) -> Score:
+            bar.update()
+            return score(_natural(x, model))
+
+        return Search(score_at, low, high, model, is_round=not is_small)
+
+    def best_start(search: Search, guesses: list[Values]) -> Point:
+        starts = [model.covariance.named({**guess, **model.fixed}) for guess in guesses]
+        return highest(search.at(_searched(np.array(start), model)) for start in starts)
+
+    # The guesses come by the nugget's share of the roughness, and then by the order of the ranges.
+    by_nugget_share = model.covariance.guesses(scales)
+    if not is_small:
+        by_nugget_share = by_nugget_share[:1]
+    with progress(None, "likelihoods") as bar:
+        search = search_of(likelihood.rough_score or likelihood.score)
+        peaks = [
+            search.climb(best_start(search, guesses))
+            for by_order in by_nugget_share
+            for guesses in by_order
+        ]
+        best = search.finish(highest(peaks))
+        if likelihood.rough_score:
+            search = search_of(likelihood.score)
+            best = search.finish(search.climb(search.at(best.x)))
+    return best
 
 
 def _searched(parameters: Array, model: Model) -> Array:
+    """Return the parameters in the searched coordinates, where some are logarithms."""
     return np.log(parameters, out=parameters.copy(), where=model.covariance.is_log)
 
 
 def _natural(x: Array, model: Model) -> Named:
+    """Return the parameters at the searched coordinates `x`, with the fixed ones as given."""
     values = np.exp(x, out=x.copy(), where=model.covariance.is_log)
     return model.covariance.named(values)._replace(**model.fixed)
 
 
+def _tidied(found: Named, model: Model) -> Named:
+    """Put the parameters in their usual form, except those that the user fixed or bounded."""
+    constrained = {*model.fixed, *model.priors}
+    untouched = {name: value for name, value in found._asdict().items() if name in constrained}
+    return model.covariance.tidy(found)._replace(**untouched)
+
+
 def _sandwich(hessian: Array, score_variance: Array, chosen: Index) -> Array:
-    """The roots of the diagonal of H⁻¹ G H⁻¹, or NaN where the data say nothing."""
+    """Return Godambe's standard errors of the `chosen` parameters, or NaN if the data say nothing.
+
+    They are the roots of the diagonal of H⁻¹GH⁻¹. H is scaled to a unit diagonal before it is
+    inverted, so that the parameters' units do not matter.
+    """
     block = np.ix_(chosen, chosen)
     with np.errstate(all="ignore"):
         scale = 1 / np.sqrt(hessian[block].diagonal())
@@ -162,4 +228,5 @@ def _sandwich(hessian: Array, score_variance: Array, chosen: Index) -> Array:
             inverse = np.linalg.inv(hessian[block] * outer)
         except np.linalg.LinAlgError:
             return np.full(len(scale), np.nan)
-        return scale * np.sqrt((inverse @ (score_variance[block] * outer) @ inverse).diagonal())
+        covariance = inverse @ (score_variance[block] * outer) @ inverse
+        return scale * np.sqrt(covariance.diagonal())

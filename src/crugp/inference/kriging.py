@@ -1,19 +1,33 @@
-"""KALE: the best linear prediction under location error. With exact sites it is KILE."""
+"""KALE: the best linear prediction under location error. With exact sites it is KILE.
 
-from collections.abc import Callable, Iterator
-from itertools import chain
-from typing import Literal
+It is universal kriging with covariances that are averaged over the location errors. `patch` has
+the equations, and `intervals` the exact intervals.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crugp.inference.intervals import exact_half_width
 from crugp.inference.mixtures import Prediction, normal_half_width
-from crugp.inference.patch import Patch, Solved
+from crugp.inference.patch import Patch
+from crugp.inference.solved import Solved
 from crugp.inference.threaded import in_threads
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 from crugp.progress import progress
+
+
+class _PatchSummary(NamedTuple):
+    """What a prediction needs of one patch, so that its matrices can be freed."""
+
+    where: Index
+    estimate: Array
+    sd: Array
+    half_width: Array
+    prior_variance: Array
 
 
 class Kriging(Solved):
@@ -67,45 +81,53 @@ class Kriging(Solved):
         """
         places = self.data.sites.targets(targets)
 
-        def summarise(patch: Patch) -> Array:
-            nugget = patch.nugget * (not latent)
+        def summarise(patch: Patch) -> _PatchSummary:
+            nugget = np.zeros(len(patch.targets)) if latent else patch.nugget
             sd = np.sqrt(patch.variance + nugget)
             if intervals == "exact" and not patch.sites.is_exact:
-                half = exact_half_width(patch, nugget, level, seed)
+                half_width = exact_half_width(patch, nugget, level, seed)
             else:
-                half = normal_half_width(sd, level)
-            return np.array([patch.estimate, sd, half, patch.prior + nugget])
+                half_width = normal_half_width(sd, level)
+            return _PatchSummary(patch.where, patch.estimate, sd, half_width, patch.prior + nugget)
 
-        found = np.empty((4, len(places)))
+        def summarise_tile(tile: Index) -> list[_PatchSummary]:
+            return [summarise(patch) for patch in self._patches_in(places, tile)]
+
+        estimate, sd, half_width, prior_variance = np.empty((4, len(places)))
         with progress(None, "predict", len(places)) as bar:
-            for where, summary in self._each_patch(summarise, places):
-                found[:, where] = summary
-                bar.update(len(where))
-        estimate, sd, half, prior = found
-        constraint = np.maximum(1 - sd**2 / prior, 0)
-        return Prediction(estimate, sd, estimate - half, estimate + half, constraint)
+            for summaries in in_threads(summarise_tile, self.factor.tiles(places)):
+                for found in summaries:
+                    estimate[found.where] = found.estimate
+                    sd[found.where] = found.sd
+                    half_width[found.where] = found.half_width
+                    prior_variance[found.where] = found.prior_variance
+                    bar.update(len(found.where))
+        return Prediction(
+            estimate=estimate,
+            sd=sd,
+            lower=estimate - half_width,
+            upper=estimate + half_width,
+            constraint=np.maximum(1 - sd**2 / prior_variance, 0),
+        )
 
     def moments(self, targets: Sites) -> tuple[Array, Array]:
-        """The estimate of the latent field at each of the `targets`, and its mean squared error."""
+        """Return the estimate of the latent field at the `targets`, and its mean squared error."""
         estimate, variance = np.empty((2, len(targets)))
         for patch in self.patches(targets):
-            estimate[patch.where], variance[patch.where] = patch.estimate, patch.variance
+            estimate[patch.where] = patch.estimate
+            variance[patch.where] = patch.variance
         return estimate, variance
 
     def patches(self, targets: Sites) -> Iterator[Patch]:
-        """Groups of the `targets`, each with the observations that predict it."""
+        """Yield groups of the `targets`, each with the observations that predict it."""
         for tile in self.factor.tiles(targets):
             yield from self._patches_in(targets, tile)
 
     def _patches_in(self, targets: Sites, tile: Index) -> Iterator[Patch]:
-        for where, rows, local in self.factor.neighbourhoods(targets, tile):
-            is_all = local is self.factor and len(where) == len(targets)
-            yield Patch(self, targets if is_all else targets[where], where, rows, local)
-
-    def _each_patch(
-        self, function: Callable[[Patch], Array], targets: Sites
-    ) -> Iterator[tuple[Index, Array]]:
-        def in_tile(tile: Index) -> list[tuple[Index, Array]]:
-            return [(patch.where, function(patch)) for patch in self._patches_in(targets, tile)]
-
-        return chain.from_iterable(in_threads(in_tile, self.factor.tiles(targets)))
+        """Yield the patches of one of the factor's tiles."""
+        for group in self.factor.groups(targets, tile):
+            local = self.factor.neighbourhood(group.rows, group.is_close)
+            # A copy of all the targets would lose what they have cached.
+            is_whole = local is self.factor and len(group.where) == len(targets)
+            own_targets = targets if is_whole else targets[group.where]
+            yield Patch(self, own_targets, where=group.where, rows=group.rows, local=local)

@@ -3,8 +3,8 @@
 None of this depends on the observed values: only on where they are, and how uncertain that is.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -93,8 +93,10 @@ def kriging_weights(
         The paper's γ, shaped (observation, target): kriging predicts `values @ γ`.
     """
     kriging = Kriging(replace(model, solver="dense"), data, parameters)
-    weights = np.hstack([patch.weights() for patch in kriging.patches(data.sites.targets(targets))])
+    patches = kriging.patches(data.sites.targets(targets))
+    weights = np.hstack([patch.weights() for patch in patches])
     if model.mean == "sample":
+        # What weight the values leave goes to their mean, and so equally to each.
         weights += (1 - weights.sum(0)) / len(data)
     return weights
 
@@ -109,6 +111,8 @@ def linear_mse(
     latent: bool = False,
 ) -> Array:
     """The exact mean squared error of the unbiased predictor `values @ weights`.
+
+    For the weights γ it is k** − 2γᵀk* + γᵀKγ, with covariances averaged over the location errors.
 
     Parameters
     ----------
@@ -140,12 +144,14 @@ def linear_mse(
     gamma = np.asarray(weights, float)
     if gamma.shape != cross.shape:
         raise InputError(f"Give the weights in shape {cross.shape}: (observation, target).")
-    covariance, places = model.covariance, data.sites.targets(targets)
+    covariance = model.covariance
+    places = data.sites.targets(targets)
     parameters = covariance.named(parameters)
     among = covariance.matrix(data.sites, parameters)
     prior = covariance.variance(places, parameters)
-    prior += 0.0 if latent else covariance.nugget(places, parameters)
-    return prior + (gamma * (among @ gamma - 2 * cross)).sum(0)
+    if not latent:
+        prior += covariance.nugget(places, parameters)
+    return prior + _change_in_mse(gamma, among, cross)
 
 
 def kile_error(
@@ -185,35 +191,50 @@ def kile_error(
     KileError
         The `claimed_mse`, the true `mse` and the true `coverage` at each target.
     """
-    naive, sites = data.ignoring_location_error(), data.sites
-    claimed = Kriging(model, naive, parameters).predict(targets, latent=latent).sd
+    sites = data.sites
+    naive = data.ignoring_location_error()
+    claimed_sd = Kriging(model, naive, parameters).predict(targets, latent=latent).sd
     weights = kriging_weights(model, naive, parameters, targets)
     mse = linear_mse(model, data, parameters, targets, weights, latent=latent)
-    places, parameters = sites.targets(targets), model.covariance.named(parameters)
-
-    def moving_part(moved: Array) -> Array:
-        both = (_displaced_matrices(model, sites, moved, parameters, to) for to in (None, places))
-        pairs = zip(*both, strict=True)
-        return np.array(
-            [(weights * (among @ weights - 2 * cross)).sum(0) for among, cross in pairs]
-        )
-
+    moving_part = partial(
+        _moving_part_of_mse,
+        model=model,
+        parameters=model.covariance.named(parameters),
+        sites=sites,
+        targets=sites.targets(targets),
+        weights=weights,
+    )
     # Given the errors u, the prediction error is normal with a variance V(u) whose mean is `mse`.
-    at_zero = linear_mse(model, naive, parameters, targets, weights, latent=latent)
-    steady = at_zero - moving_part(sites.embedded[:, None])
-    variances = (steady + moving_part(sites.draw(np.random.default_rng(seed), draws))).clip(1e-300)
+    at_rest = linear_mse(model, naive, parameters, targets, weights, latent=latent)
+    steady_part = at_rest - moving_part(sites.embedded[:, None])
+    moved = sites.draw(np.random.default_rng(seed), draws)
+    variances = (steady_part + moving_part(moved)).clip(1e-300)
     variances *= np.maximum(mse, 1e-300) / variances.mean(0)
-    covered = 2 * ndtr(normal_half_width(claimed, level) / np.sqrt(variances)) - 1
-    return KileError(claimed**2, mse, covered.mean(0))
+    covered = 2 * ndtr(normal_half_width(claimed_sd, level) / np.sqrt(variances)) - 1
+    return KileError(claimed_mse=claimed_sd**2, mse=mse, coverage=covered.mean(0))
 
 
-def _displaced_matrices(
-    model: Model, sites: Sites, moved: Array, parameters: Named, targets: Sites | None = None
-) -> Iterator[Array]:
-    """For each draw of `moved`, the moving terms among the sites, or from them to `targets`."""
-    other = sites if targets is None else targets
-    ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other))[None])
+def _change_in_mse(gamma: Array, among: Array, cross: Array) -> Array:
+    """Return γᵀKγ − 2γᵀk* for each target: its mean squared error less its prior variance."""
+    return (gamma * (among @ gamma - 2 * cross)).sum(0)
+
+
+def _moving_part_of_mse(
+    moved: Array, *, model: Model, parameters: Named, sites: Sites, targets: Sites, weights: Array
+) -> Array:
+    """Return the part of V(u) that comes from terms that follow the stations, as (draw, target).
+
+    `moved` has the sites' embedded true positions, shaped (site, draw, axis).
+    """
+
+    def covariances(first: Array, other: Sites, second: Array) -> Array:
+        ends = Ends(sites, np.arange(len(sites))[:, None], other, np.arange(len(other))[None])
+        gaps = Gaps(sites.geometry, first[:, :, None], second[:, None])
+        return model.covariance.displaced(ends, gaps, parameters)
+
+    by_draw = []
     for positions in np.ascontiguousarray(moved.transpose(1, 2, 0)):
-        second = positions if targets is None else targets.embedded.T
-        gaps = Gaps(sites.geometry, positions[:, :, None], second[:, None])
-        yield model.covariance.displaced(ends, gaps, parameters)
+        among = covariances(positions, sites, positions)
+        cross = covariances(positions, targets, targets.embedded.T)
+        by_draw.append(_change_in_mse(weights, among, cross))
+    return np.array(by_draw)

@@ -1,127 +1,131 @@
-"""Kriging of some targets from the observations near them, or from all."""
+"""Universal kriging of some targets from the observations near them, or from all.
 
-from dataclasses import dataclass
+With the trend's gap r = x* − XᵀK⁻¹k*, a target has (Cressie, Statistics for Spatial Data, 1993):
+
+    estimate = x*ᵀb + k*ᵀα
+    variance = k** − k*ᵀK⁻¹k* + rᵀ(XᵀK⁻¹X)⁻¹r
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from crugp.caching import cached_property
-from crugp.covariance.parameters import Named
 from crugp.inference import linalg
-from crugp.inference.dense import DenseFactor
-from crugp.inference.problem import Model, Observations, Trend
-from crugp.inference.solvers import factor_of
-from crugp.inference.vecchia.neighbourhoods import Neighbourhood
+from crugp.inference.local_factor import LocalFactor
+from crugp.inference.solved import Solved
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
-_MANY = 500  # values
-_NOISIEST = 1e3  # times the signal
+# With fewer values, solving for a target is so cheap that it does not pay to look for targets at
+# the values' own places.
+_CLOSED_FORM_FROM = 500
+# The closed form is a difference of terms as large as the noise, so it loses as many digits as
+# the noise has over the signal. It is used only below this ratio.
+_MOST_NOISE_TO_SIGNAL = 1e3
 
 
-class Solved:
-    """Observations with their covariance factorised and their trend estimated."""
-
-    def __init__(self, model: Model, data: Observations, parameters: Named) -> None:
-        self.model, self.data, self.parameters = model, data, model.covariance.named(parameters)
-        self.factor = factor_of(model, data, self.parameters)
-        columns = model.columns(data)
-        self.solved = self.factor.solve(columns)
-        self.design, self.trend = columns[:, 1:], Trend.from_gram(columns.T @ self.solved)
-        # Turns any values at the sites into the trend's coefficients.
-        self.trend_weights = self.trend.covariance @ self.solved[:, 1:].T
-        self.offset, self.residual = model.offset(data), columns @ self.trend.residual
-        self.alpha = self.solved @ self.trend.residual
-
-    def mean(self, targets: Sites) -> Array:
-        """The fitted trend."""
-        return self.offset - self.model.trend(targets) @ self.trend.residual[1:]
-
-
-@dataclass
 class Patch:
-    """The `targets`, which are at `where` among all, and the `rows` of the data that they use."""
+    """Some `targets`, with the observations that predict them.
 
-    kriging: Solved
-    targets: Sites
-    where: Index
-    rows: Index
-    local: DenseFactor
+    The targets are at the positions `where` among all that were asked for. They use the `rows`
+    of the data, whose covariance is factorised in `local`. `cross` is k*, shaped (row, target).
+    """
 
-    def __post_init__(self) -> None:
-        kriging, sites = self.kriging, self.kriging.data.sites
-        self.sites = sites if self.local is kriging.factor else sites[self.rows]
-        self.cross = kriging.model.covariance.cross(self.sites, self.targets, kriging.parameters)
+    def __init__(
+        self, kriging: Solved, targets: Sites, *, where: Index, rows: Index, local: LocalFactor
+    ) -> None:
+        self.kriging = kriging
+        self.targets = targets
+        self.where = where
+        self.rows = rows
+        self.local = local
+        uses_all_values = local is kriging.factor
+        self.sites = kriging.data.sites if uses_all_values else kriging.data.sites[rows]
+        self.cross = kriging.cross(self.sites, targets)
 
     @cached_property
     def prior(self) -> Array:
-        """The field's variance at the targets."""
+        """The field's variance k** at each target, before any value is seen."""
         return self.kriging.model.covariance.variance(self.targets, self.kriging.parameters)
 
     @cached_property
     def nugget(self) -> Array:
+        """The variance that a new reading at each target adds to the field's."""
         return self.kriging.model.covariance.nugget(self.targets, self.kriging.parameters)
 
     @cached_property
     def unexplained_trend(self) -> Array:
-        """The part of each target's trend that simple kriging does not reproduce."""
+        """The part r of the trend that simple kriging misses, shaped (target, coefficient)."""
         reproduced = self.local.solve(self.kriging.design[self.rows]).T @ self.cross
         return self.kriging.model.trend(self.targets) - reproduced.T
 
-    def interpolate(self, columns: Array, coefficients: Array) -> Array:
-        """Krige columns of values at every site, given their trends' coefficients."""
-        simple = self.cross.T @ self.local.solve(columns[self.rows])
-        return simple + self.unexplained_trend @ coefficients
+    @cached_property
+    def white_cross(self) -> Array:
+        """L⁻¹k*, shaped (row, target)."""
+        return linalg.whiten(self.local.whitener, self.cross)
 
     @property
     def estimate(self) -> Array:
+        """The best linear unbiased prediction at each target."""
         kriging = self.kriging
-        alpha: Array = kriging.alpha[self.rows]
-        if isinstance(self.local, Neighbourhood):
-            alpha = self.local.gather(kriging.residual[self.rows], alpha)
+        alpha = self.local.local_alpha(kriging.residual[self.rows], kriging.alpha[self.rows])
         return kriging.mean(self.targets) + alpha @ self.cross
 
     @cached_property
-    def white_cross(self) -> Array:
-        return linalg.whiten(self.local.whitener, self.cross)
-
-    @cached_property
     def variance(self) -> Array:
+        """The mean squared error of each estimate of the latent field, without any nugget."""
         gap = self.unexplained_trend
         from_trend = ((gap @ self.kriging.trend.covariance) * gap).sum(1)
-        return np.maximum(self.prior - self._explained() + from_trend, 0)
-
-    def _explained(self) -> Array:
-        """k*ᵀK⁻¹k*. At a value's own place, k* is its column of K less its noise."""
-        sites, at_sites = self._targets_at_sites()
-        if not at_sites.size:
-            return np.einsum("ij,ij->j", self.white_cross, self.white_cross)
-        explained = np.empty(len(self.targets))
-        others = np.delete(np.arange(len(explained)), at_sites)
-        white = linalg.whiten(self.local.whitener, self.cross.take(others, axis=1))
-        explained[others] = np.einsum("ij,ij->j", white, white)
-        signal = self.cross[sites, at_sites]
-        noise = self.local.matrix[sites, sites] - signal
-        explained[at_sites] = signal - noise + noise**2 * self.local.precision_diagonal()[sites]
-        return explained
-
-    def _targets_at_sites(self) -> tuple[Index, Index]:
-        """Sites and the targets at their very places, where it pays to look and that form holds."""
-        sites, terms = self.sites, self.kriging.model.covariance.own_noise
-        is_plain = sites.is_exact and self.targets.is_exact and not (sites.parts or sites.placed)
-        is_independent = "error_covariance" not in sites.layers and all(
-            t.is_diagonal for t in terms
-        )
-        if len(sites) < _MANY or not (is_plain and is_independent):
-            return np.empty(0, int), np.empty(0, int)
-        distances, nearest = KDTree(sites.points).query(self.targets.points)
-        at_sites = np.flatnonzero(distances == 0)
-        rows = nearest[at_sites]
-        # The form is a difference of terms as large as the noise, so vast noise would swamp it.
-        keeps_digits = self.local.matrix[rows, rows] < _NOISIEST * self.cross[rows, at_sites]
-        return rows[keeps_digits], at_sites[keeps_digits]
+        return np.maximum(self.prior - self._explained_variance() + from_trend, 0)
 
     def weights(self) -> Array:
-        """The paper's γ, shaped (observation, target)."""
+        """Return the paper's γ, shaped (row, target): each value's weight in each estimate."""
         simple = linalg.whiten(self.local.whitener, self.white_cross, back=True)
-        return simple + (self.unexplained_trend @ self.kriging.trend_weights[:, self.rows]).T
+        through_trend = self.unexplained_trend @ self.kriging.trend_weights[:, self.rows]
+        return simple + through_trend.T
+
+    def interpolate(self, columns: Array, coefficients: Array) -> Array:
+        """Krige other fields than the observed one, and return them as (target, field).
+
+        `columns` has their values at every site, as (site, field), and `coefficients` has their
+        trends', as (coefficient, field).
+        """
+        simple = self.cross.T @ self.local.solve(columns[self.rows])
+        return simple + self.unexplained_trend @ coefficients
+
+    def _explained_variance(self) -> Array:
+        """Return k*ᵀK⁻¹k* for each target.
+
+        At the place of value i, k* is column i of K less that value's noise n. So there the
+        result is Kᵢᵢ − 2n + n²(K⁻¹)ᵢᵢ, which needs no solving. When a grid's gaps are filled, this
+        spares the solving for every cell that has a value.
+        """
+        rows, at_values = self._targets_at_values()
+        if not at_values.size:
+            return np.einsum("ij,ij->j", self.white_cross, self.white_cross)
+        explained = np.empty(len(self.targets))
+        others = np.delete(np.arange(len(explained)), at_values)
+        white = linalg.whiten(self.local.whitener, self.cross.take(others, axis=1))
+        explained[others] = np.einsum("ij,ij->j", white, white)
+        signal = self.cross[rows, at_values]
+        noise = self.local.matrix[rows, rows] - signal
+        explained[at_values] = signal - noise + noise**2 * self.local.precision_diagonal()[rows]
+        return explained
+
+    def _targets_at_values(self) -> tuple[Index, Index]:
+        """Return the values and the targets, in pairs, for which the closed form is to be used."""
+        if len(self.sites) < _CLOSED_FORM_FROM or not self._closed_form_holds():
+            return np.empty(0, int), np.empty(0, int)
+        distances, nearest = KDTree(self.sites.points).query(self.targets.points)
+        at_values = np.flatnonzero(distances == 0)
+        rows = nearest[at_values]
+        signal = self.cross[rows, at_values]
+        keeps_digits = self.local.matrix[rows, rows] < _MOST_NOISE_TO_SIGNAL * signal
+        return rows[keeps_digits], at_values[keeps_digits]
+
+    def _closed_form_holds(self) -> bool:
+        """Say whether values and targets are exact points, and the values share no noise."""
+        sites = self.sites
+        are_points = sites.is_exact and self.targets.is_exact and not (sites.parts or sites.placed)
+        is_diagonal = all(term.is_diagonal for term in self.kriging.model.covariance.own_noise)
+        return are_points and is_diagonal and "error_covariance" not in sites.layers

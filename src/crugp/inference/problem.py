@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +15,15 @@ from crugp.model.geometry import Array, Index
 from crugp.model.kernels import Exponential
 from crugp.model.sites import Sites
 
+# `solver: auto` is exact up to this many values. The dense solver's time grows as their cube and
+# Vecchia's in proportion, so beyond it exactness costs ever more.
 DENSE_UP_TO = 3000
+# The dense solver refuses more values than this: one matrix is then 1.2 GB, and a fit has several.
 DENSE_LIMIT = 12_000
+# Each kind of mean, and how many of the columns (1, latitude) it estimates a coefficient for.
+_COLUMNS_OF_MEAN = {"constant": 1, "sample": 0, "zero": 0, "latitude": 2}
+# Columns of the trend that agree to this share are one column, stored in single precision.
+_COLLINEAR = 1e-7
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -67,7 +74,7 @@ class Observations:
 
     @classmethod
     def at(cls, sites: Sites, values: Array) -> Self:
-        """Values with the errors that the sites carry already, which need no check."""
+        """Return observations whose errors are those that the sites carry, without checks."""
         data = object.__new__(cls)
         data.__dict__.update(
             sites=sites,
@@ -84,7 +91,7 @@ class Observations:
         return self.at(self.sites[rows], self.values[rows])
 
     def ignoring_location_error(self) -> Self:
-        """The same values as KILE and HMC0 see them.
+        """Drop the location errors, which gives these values as KILE and HMC0 see them.
 
         Returns
         -------
@@ -95,8 +102,9 @@ class Observations:
 
 
 def _symmetric(matrix: ArrayLike, size: int) -> Array:
+    """Return the user's error covariance as an array, or refuse one that cannot be such."""
     square = np.asarray(matrix, float)
-    if square.shape != (size, size) or not np.allclose(square, square.T, 1e-5, 0):
+    if square.shape != (size, size) or not np.allclose(square, square.T, rtol=1e-5, atol=0):
         raise InputError(f"Give error_covariance as a finite, symmetric {size} × {size} matrix.")
     return square
 
@@ -132,23 +140,28 @@ class Model:
 
     def __post_init__(self) -> None:
         names = self.covariance.names
-        if unknown := {*self.fixed, *(set(self.priors) - {"location_variance"})} - set(names):
+        mentioned = set(self.fixed) | (set(self.priors) - {"location_variance"})
+        if unknown := mentioned - set(names):
             raise InputError(f"{min(unknown)!r} is not a parameter. Use {', '.join(names)}.")
-        if self.mean not in ("constant", "sample", "zero", "latitude"):
+        if self.mean not in tuple(_COLUMNS_OF_MEAN):
             raise InputError(
                 f"{self.mean!r} is not a mean. Use constant, sample, zero or latitude."
             )
 
     @cached_property
     def covariance(self) -> Covariance:
+        """The sum of the kernel's terms, the nugget and the known errors."""
         return Covariance(self.kernel)
 
     @property
     def free(self) -> Index:
+        """For each of the covariance's parameters, whether it is estimated and not fixed."""
         return np.array([name not in self.fixed for name in self.covariance.names], bool)
 
     def uses_vecchia(self, sites: Sites, dense_up_to: int = DENSE_UP_TO) -> bool:
-        size, is_correlated = len(sites), "error_covariance" in sites.layers
+        """Say whether these sites take Vecchia's solver, or refuse if no solver allowed can."""
+        size = len(sites)
+        is_correlated = "error_covariance" in sites.layers
         if is_correlated and (self.solver == "vecchia" or size > DENSE_LIMIT):
             raise InputError(
                 f"error_covariance needs the dense solver, which takes {DENSE_LIMIT:,} values at "
@@ -163,20 +176,19 @@ class Model:
         return self.solver == "vecchia" or (self.solver == "auto" and is_large)
 
     def offset(self, data: Observations) -> float:
-        """What is taken from the values first and added back last.
+        """Return what is taken from the values first and added back last: their mean, or zero.
 
         An estimated mean absorbs it, so there it only saves digits.
         """
         return 0.0 if self.mean == "zero" else float(data.values.mean())
 
     def trend(self, sites: Sites) -> Array:
-        """The columns whose coefficients are estimated along with the field."""
-        columns = {"constant": 1, "latitude": 2}.get(self.mean, 0)
-        own = np.column_stack([np.ones(len(sites)), sites.points[:, -1]])[:, :columns]
-        return np.hstack([own, sites.layer("covariates")])
+        """Return X, shaped (site, coefficient): the mean's own columns, then the covariates."""
+        line = np.column_stack([np.ones(len(sites)), sites.points[:, -1]])
+        return np.hstack([line[:, : _COLUMNS_OF_MEAN[self.mean]], sites.layer("covariates")])
 
     def columns(self, data: Observations) -> Array:
-        """The offset values, and then the trend."""
+        """Return [y X], the offset values and then the trend, or refuse if no trend can fit."""
         trend = self.trend(data.sites)
         if self.mean == "latitude" and np.ptp(trend[:, 1]) == 0:
             raise InputError(
@@ -184,47 +196,9 @@ class Model:
             )
         if "covariates" in data.sites.layers:
             scaled = trend / np.maximum(np.abs(trend).max(0), 1e-300)
-            if np.linalg.matrix_rank(scaled, rtol=1e-7) < trend.shape[1]:
+            if np.linalg.matrix_rank(scaled, rtol=_COLLINEAR) < trend.shape[1]:
                 raise InputError(
                     "A covariate is constant where there are values, or is a sum of the others "
                     "and the mean, so its slope cannot be fitted. Leave it out."
                 )
         return np.column_stack([data.values - self.offset(data), trend])
-
-
-class Trend(NamedTuple):
-    """Generalised least squares, from the Gram matrix of `Model.columns` under K⁻¹."""
-
-    residual: Array  # Combines the columns into the residual.
-    covariance: Array  # Of the coefficients.
-    misfit: float
-
-    @classmethod
-    def from_gram(cls, gram: Array) -> Self:
-        # One column is usual, and HMC is here too often for LAPACK's overhead.
-        is_one = len(gram) == 2 and gram[1, 1] > 0
-        covariance = 1 / gram[1:, 1:] if is_one else np.linalg.inv(gram[1:, 1:])
-        residual = np.concatenate([[1.0], -covariance @ gram[1:, 0]])
-        return cls(residual, covariance, float(residual @ gram @ residual))
-
-    def log_density(self, *, restricted: bool) -> tuple[float, Array]:
-        """What the Gram matrix adds to the log likelihood, and −2 × the derivative in it.
-
-        If `restricted`, the coefficients are integrated out; otherwise they are at their best.
-        """
-        value, mixing = -self.misfit / 2, self.residual * self.residual[:, None]
-        if restricted and self.covariance.size:
-            square = self.covariance
-            value += (
-                np.log(square[0, 0]) if square.size == 1 else np.linalg.slogdet(square)[1]
-            ) / 2
-            mixing[1:, 1:] += self.covariance
-        return value, mixing
-
-
-class Score(NamedTuple):
-    """A log likelihood, with its gradient and information in the searched coordinates."""
-
-    value: float
-    gradient: Array
-    information: Array

@@ -10,13 +10,25 @@ from crugp.errors import InputError
 from crugp.inference.problem import Model, Observations
 from crugp.model.geometry import Array, norm
 
+# Scales only start and bound a search, so about this many steps of a series are enough.
+_STEPS_MEASURED = 16
+# Roughness and spacing are measured to this many nearest places: on a grid, the adjacent cells.
+_NEAREST = 4
+# The least roughness, as a share of the variance, so that a start is never singular.
+_LEAST_ROUGHNESS = 1e-6
+# A range that starts at zero has no logarithm, so it starts at this share of its top instead.
+LEAST_SHARE_OF_TOP = 1e-12
+
 
 def scales_of(model: Model, steps: Sequence[Observations]) -> Scales:
-    each = [_measure(model, data) for data in steps[:: max(len(steps) // 16, 1)]]
+    """Return the data's scales, averaged over some evenly spaced steps."""
+    stride = max(len(steps) // _STEPS_MEASURED, 1)
+    each = [_measure(model, data) for data in steps[::stride]]
     return Scales(*np.mean(each, axis=0))
 
 
-def _measure(model: Model, data: Observations) -> tuple[float, float, float, float]:
+def _measure(model: Model, data: Observations) -> Scales:
+    """Return one field's variance, semivariance between neighbours, spacing and extent."""
     values = data.values - model.offset(data)
     if "covariates" in data.sites.layers:
         trend = model.trend(data.sites)
@@ -24,37 +36,52 @@ def _measure(model: Model, data: Observations) -> tuple[float, float, float, flo
     variance = float(np.mean(values**2)) or model.fixed.get("tau2", 0.0)
     if variance == 0:
         raise InputError("The field is constant, so no covariance fits it. Check the values.")
-    places, first = np.unique(data.sites.embedded.round(9), axis=0, return_index=True)
+    places, first_rows = np.unique(data.sites.embedded.round(9), axis=0, return_index=True)
     if len(places) == 1:
         if "beta" not in model.fixed:
             raise InputError(
                 "All values are at one place, so no range fits. Check the coordinates."
             )
-        return variance, variance, 1.0, 1.0
-    distance, nearest = KDTree(places).query(places, k=min(5, len(places)))
-    rough = np.mean((values[first, None] - values[first][nearest[:, 1:]]) ** 2) / 2
-    extent = 4 * np.sqrt(np.mean(norm(places - places.mean(0)) ** 2))
-    return variance, max(rough, 1e-6 * variance), float(np.median(distance[:, 1:])), extent
+        return Scales(variance=variance, rough=variance, spacing=1.0, extent=1.0)
+    # The nearest place to each is itself.
+    distance, nearest = KDTree(places).query(places, k=min(_NEAREST + 1, len(places)))
+    at_places = values[first_rows]
+    rough = np.mean((at_places[:, None] - at_places[nearest[:, 1:]]) ** 2) / 2
+    rms_radius = np.sqrt(np.mean(norm(places - places.mean(0)) ** 2))
+    return Scales(
+        variance=variance,
+        rough=max(rough, _LEAST_ROUGHNESS * variance),
+        spacing=float(np.median(distance[:, 1:])),
+        extent=4 * rms_radius,
+    )
 
 
 def search_bounds(model: Model, scales: Scales) -> Array:
-    """Rows of (low, high) for the optimiser: the user's priors, or far beyond what is likely."""
-    return _with_priors(model, [p.search_range(scales) for p in model.covariance.parameters])
+    """Return a row of (low, high) for each parameter: its prior, or far beyond what is likely."""
+    defaults = [parameter.search_range(scales) for parameter in model.covariance.parameters]
+    return _with_priors(model, defaults)
 
 
 def prior_ranges(model: Model, data: Observations, fitted: Named) -> Array:
-    """Rows of (low, high) of HMC's flat priors, given the kriging fit."""
+    """Return a row of (low, high) for each of HMC's flat priors, given the kriging fit."""
     if not model.free.any():
+        # No range will be used, and the data may have no scales, as if they are constant.
         return np.tile([1.0, 2.0], (len(fitted), 1))
-    scales, parameters = scales_of(model, [data]), model.covariance.parameters
-    usual = [p.prior_range(scales, value) for p, value in zip(parameters, fitted, strict=True)]
-    return _with_priors(model, usual)
+    scales = scales_of(model, [data])
+    defaults = [
+        parameter.prior_range(scales, value)
+        for parameter, value in zip(model.covariance.parameters, fitted, strict=True)
+    ]
+    return _with_priors(model, defaults)
 
 
 def _with_priors(model: Model, defaults: list[Range]) -> Array:
-    names, is_log = model.covariance.names, model.covariance.is_log
-    ranges = np.array(
-        [model.priors.get(*each) for each in zip(names, defaults, strict=True)], float
-    )
-    ranges[is_log, 0] = np.maximum(ranges[is_log, 0], 1e-12 * ranges[is_log, 1])
+    """Return the default ranges as rows, with the user's priors in place of any that they name."""
+    chosen = [
+        model.priors.get(name, default)
+        for name, default in zip(model.covariance.names, defaults, strict=True)
+    ]
+    ranges = np.array(chosen, float)
+    is_log = model.covariance.is_log
+    ranges[is_log, 0] = np.maximum(ranges[is_log, 0], LEAST_SHARE_OF_TOP * ranges[is_log, 1])
     return ranges

@@ -1,25 +1,33 @@
-"""The covariance's terms as HMC needs them: entries, and the chain rule back through them."""
+"""The covariance's terms as HMC needs them: entries, and the chain rule back through them.
+
+Each class here first writes its terms' part of the entries of K, and remembers their slopes. Its
+`chain` then takes the likelihood's gradient in those entries back to what they depend on.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from crugp.caching import cached_property
-from crugp.covariance.displaced import Gradients, Slopes
+from crugp.covariance.displaced import Displaced, Gradients, Slopes
 from crugp.covariance.pairs import Ends, Listed
 from crugp.covariance.parameters import Values
-from crugp.covariance.terms import Term
+from crugp.covariance.terms import Bound, Term
 from crugp.covariance.total import JITTER
 from crugp.inference.compiled import compiled
 from crugp.inference.hmc.moving_pairs import MovingPairs, station_pairs
 from crugp.model.geometry import EARTH_RADIUS, Array, Geometry, Index, Sphere
 from crugp.model.stations import Stations
 
+# Pairs are evaluated this many at a time, so that their arrays stay in the processor's cache.
 _PAIRS_IN_CACHE = 16_384
 
 
 @dataclass
-class _Gaps:
+class _StationGaps:
+    """The `SampledGaps` of the pairs of stations (`first`, `second`), whose chords are known."""
+
     geometry: Geometry
     positions: Array
     first: Index
@@ -29,87 +37,138 @@ class _Gaps:
 
     @cached_property
     def vectors(self) -> Array:
+        """From each second station to its first, shaped (axis, pair)."""
         return (self.positions.take(self.first, 0) - self.positions.take(self.second, 0)).T
 
     def radial(self, slope: Array, distance: Array, chordal: bool) -> Array:
+        """Turn a derivative in log `distance` into a gradient in the gap, as a multiple of it."""
         if not self.are_moving:
-            return slope
+            return slope  # It will not be used.
         follows_arcs = isinstance(self.geometry, Sphere) and not chordal
-        return _radial(self.chords, distance, slope, follows_arcs * (2 * EARTH_RADIUS) ** -2)
+        curvature = (2 * EARTH_RADIUS) ** -2 if follows_arcs else 0.0
+        multiples = np.empty(len(self.chords))
+        _radial(self.chords, distance, slope, curvature, multiples)
+        return multiples
+
+
+class _PairRun(NamedTuple):
+    """A run of the pairs of stations, and every moving term made ready for them."""
+
+    where: slice
+    first: Index
+    second: Index
+    terms: list[Displaced]
 
 
 class MovingTerms:
-    """The terms that follow the stations, at listed pairs of sites and then at each site."""
+    """The terms that follow the stations, at some `pairs` of sites and then at each site.
+
+    A site may be a mean of several stations. Its entries are then weighted sums over pairs of
+    stations, which the matrix `mix` makes.
+    """
 
     def __init__(self, terms: list[Term], stations: Stations, pairs: MovingPairs) -> None:
-        self.stations, self.size = stations, len(pairs.first)
+        sites = stations.sites
+        owner = stations.owner
+        self.geometry = sites.geometry
+        self.are_moving = bool(stations.moving.size)
+        self.site_pair_count = len(pairs.first)
         self.pairs, self.mix = station_pairs(stations, pairs)
-        count, sites, owner = len(self.pairs.first), stations.sites, stations.owner
-        self.parts = [slice(k, k + _PAIRS_IN_CACHE) for k in range(0, count, _PAIRS_IN_CACHE)]
-        ends = [
-            Ends(sites, owner[self.pairs.first[part]], sites, owner[self.pairs.second[part]])
-            for part in self.parts
-        ]
+        count = len(self.pairs.first)
+        self.runs = []
+        for start in range(0, count, _PAIRS_IN_CACHE):
+            where = slice(start, start + _PAIRS_IN_CACHE)
+            first = self.pairs.first[where]
+            second = self.pairs.second[where]
+            ends = Ends(sites, owner[first], sites, owner[second])
+            self.runs.append(
+                _PairRun(where, first, second, [term.displace(ends) for term in terms])
+            )
+
+        # A station's covariance with itself does not depend on where it moves to.
         every = np.arange(len(sites))
-        self.displaced = [[term.displace(each) for term in terms] for each in ends]
-        self.at_zero = [term.displace(Ends(sites, every, sites, every)) for term in terms]
-        self.no_gaps = _Gaps(sites.geometry, sites.embedded, every, every, 0.0 * every, False)
-        # The share of a value's variance that is its stations' with themselves.
-        self.own = np.bincount(owner, stations.weight**2) + JITTER
-        self.chords, self.values = np.empty((2, count))
+        self.own_terms = [term.displace(Ends(sites, every, sites, every)) for term in terms]
+        self.no_gaps = _StationGaps(
+            self.geometry, sites.embedded, every, every, np.zeros(len(sites)), are_moving=False
+        )
+        # This share of a value's variance is its stations' with themselves.
+        self.own_share = np.bincount(owner, stations.weight**2) + JITTER
+
+        self.chords = np.empty(count)
+        self.between_stations = np.empty(count)
         self.found: list[list[Gradients]] = []
+        self.found_own: list[Gradients] = []
 
     def entries(self, values: Values, positions: Array, out: Array) -> None:
-        pairs, geometry = self.pairs, self.stations.sites.geometry
-        pairs.chords(positions, out=self.chords)
-        between = out[: self.size] if self.mix is None else self.values
-        self.found, are_moving = [], bool(self.stations.moving.size)
-        for part, terms in zip(self.parts, self.displaced, strict=True):
-            ends = pairs.first[part], pairs.second[part]
-            gaps = _Gaps(geometry, positions, *ends, self.chords[part], are_moving)
-            self.found.append([term.with_gradients(gaps, values) for term in terms])
-            between[part] = _sum([each.value for each in self.found[-1]])
-        self.found_own = [term.with_gradients(self.no_gaps, values) for term in self.at_zero]
-        variances = self.own * _sum([each.value for each in self.found_own])
+        """Write these terms' entries to `out`, at the parameters' `values` and these positions."""
+        self.pairs.chords(positions, out=self.chords)
+        between = out[: self.site_pair_count] if self.mix is None else self.between_stations
+        self.found = []
+        for run in self.runs:
+            chords = self.chords[run.where]
+            gaps = _StationGaps(
+                self.geometry, positions, run.first, run.second, chords, self.are_moving
+            )
+            found = [term.with_gradients(gaps, values) for term in run.terms]
+            between[run.where] = _sum([term.value for term in found])
+            self.found.append(found)
+        self.found_own = [term.with_gradients(self.no_gaps, values) for term in self.own_terms]
+        variances = self.own_share * _sum([term.value for term in self.found_own])
         if self.mix is None:
-            out[self.size :] = variances
+            out[self.site_pair_count :] = variances
         else:
             out[:] = self.mix @ between
-            out[self.size :] += variances
+            out[self.site_pair_count :] += variances
 
     def chain(self, by_entry: Array, positions: Array, by_parameter: dict[str, float]) -> Array:
         """Add the gradient in each parameter to `by_parameter`, and return that in `positions`."""
-        for each in self.found_own:
-            _add_products(by_parameter, each.slopes, self.own * by_entry[self.size :])
-        by_pair = by_entry[: self.size] if self.mix is None else by_entry @ self.mix
-        gradient, are_moving = np.zeros(positions.shape), self.stations.moving.size
-        for part, found in zip(self.parts, self.found, strict=True):
-            for each in found:
-                _add_products(by_parameter, each.slopes, by_pair[part])
-                if each.other is not None and are_moving:
-                    ends = self.pairs.first[part], self.pairs.second[part]
-                    _add_to_ends(gradient, *ends, each.other * by_pair[part])
-            if are_moving:
-                np.multiply(by_pair[part], _sum([each.radial for each in found]), self.chords[part])
-        return gradient + self.pairs.gradient(positions, self.chords) if are_moving else gradient
+        by_own = self.own_share * by_entry[self.site_pair_count :]
+        for term in self.found_own:
+            _add_products(by_parameter, term.slopes, by_own)
+        by_pair = by_entry[: self.site_pair_count] if self.mix is None else by_entry @ self.mix
+        by_position = np.zeros(positions.shape)
+        radial = self.chords  # The chords are done with, and their memory is in the cache.
+        for run, found in zip(self.runs, self.found, strict=True):
+            by_run = by_pair[run.where]
+            for term in found:
+                _add_products(by_parameter, term.slopes, by_run)
+                if term.other is not None and self.are_moving:
+                    _add_to_ends(by_position, run.first, run.second, term.other * by_run)
+            if self.are_moving:
+                np.multiply(by_run, _sum([term.radial for term in found]), out=radial[run.where])
+        if self.are_moving:
+            by_position += self.pairs.gradient(positions, radial)
+        return by_position
 
 
 class HeldTerms:
-    """The other terms, which keep their average over the location errors."""
+    """The terms that do not follow the stations, and keep their mean over the location errors.
+
+    Each is kept with the slice of the entries that it adds to. A term of the field whose
+    parameters are all `fixed` is evaluated only once.
+    """
 
     def __init__(self, terms: list[Term], pairs: Listed, fixed: Values) -> None:
-        self.varying, self.found = [], list[tuple[slice, Slopes]]()
         self.steady: list[tuple[slice, Array]] = []
+        self.varying: list[tuple[slice, Bound]] = []
+        self.found: list[tuple[slice, Slopes]] = []
         for term in terms:
-            where = slice(len(pairs.first) if term.is_diagonal else 0, None)
-            if not (bound := term.bind(Listed(pairs.a) if term.is_diagonal else pairs)):
+            if term.is_diagonal:
+                where = slice(len(pairs.first), None)
+                bound = term.bind(Listed(pairs.a))
+            else:
+                where = slice(None)
+                bound = term.bind(pairs)
+            if not bound:
                 continue
-            if term.is_diagonal or any(p.name not in fixed for p in term.parameters):
+            has_free_parameter = any(each.name not in fixed for each in term.parameters)
+            if term.is_diagonal or has_free_parameter:
                 self.varying.append((where, bound))
             else:
                 self.steady.append((where, bound(fixed)))
 
     def add_entries(self, values: Values, out: Array) -> None:
+        """Add these terms' entries to `out`, at the parameters' `values`."""
         self.found = []
         for where, entries in self.steady:
             out[where] += entries
@@ -119,31 +178,37 @@ class HeldTerms:
             self.found.append((where, slopes))
 
     def chain(self, by_entry: Array, by_parameter: dict[str, float]) -> None:
+        """Add the gradient in each of these terms' parameters to `by_parameter`."""
         for where, slopes in self.found:
             _add_products(by_parameter, slopes, by_entry[where])
 
 
 def _sum(arrays: list[Array]) -> Array:
+    """Return the sum of some arrays: one alone without a copy, and a zero for none."""
     return sum(arrays[1:], arrays[0]) if arrays else np.zeros(1)
 
 
 def _add_products(totals: dict[str, float], slopes: Slopes, gradient: Array) -> None:
+    """Add to each parameter's total the product of its slopes with the gradient in the entries."""
     for name, slope in slopes.items():
         totals[name] += slope.dot(gradient)
 
 
 @compiled
-def _radial(chord: Array, distance: Array, slope: Array, curvature: float) -> Array:
-    """Slope / distance × ∂distance/∂chord / chord."""
-    out = np.empty(len(chord))
-    for k in range(len(chord)):
-        cosine = np.sqrt(max(1 - curvature * chord[k] ** 2, 1e-14))
-        out[k] = slope[k] / (distance[k] * chord[k] * cosine + 1e-300)
-    return out
+def _radial(chord: Array, distance: Array, slope: Array, curvature: float, out: Array) -> None:
+    """Write slope / distance × (∂distance / ∂chord) / chord for each pair.
+
+    For an arc of radius R the derivative is 1 / √(1 − curvature × chord²), with the curvature
+    1 / (2R)². It is infinite at the antipode, where it is held finite.
+    """
+    for pair in range(len(chord)):
+        cosine = np.sqrt(max(1 - curvature * chord[pair] ** 2, 1e-14))
+        out[pair] = slope[pair] / (distance[pair] * chord[pair] * cosine + 1e-300)
 
 
 @compiled
 def _add_to_ends(gradient: Array, first: Index, second: Index, by_gap: Array) -> None:
+    """Add gradients in the gaps, shaped (axis, pair), to first ends, and take them from second."""
     for pair in range(len(first)):
         for axis in range(len(by_gap)):
             gradient[first[pair], axis] += by_gap[axis, pair]

@@ -3,6 +3,8 @@
 A draw's displacement of a value was fitted to that value. So a value that is left out goes back
 to its error law, and is predicted from where the draw places the others. That gives its mean; a
 fresh displacement in each draw gives its spread. The draws are then reweighted to forget it.
+
+There are two schemes: to leave out each value alone, and to leave out each block.
 """
 
 from collections.abc import Sequence
@@ -14,93 +16,138 @@ from scipy.special import softmax
 
 from crugp.covariance.pairs import Matrix
 from crugp.inference.hmc.posterior import Posterior
-from crugp.inference.patch import Solved
 from crugp.inference.problem import Observations
-from crugp.inference.validation import Errors, LeftOut, cross_validate, left_out_block
+from crugp.inference.solved import Solved
+from crugp.inference.validation import Errors, LeftOut, batches_of, cross_validate
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 
-_SPREAD_OUT = 50  # Values from all over, that keep a trend known when a block is kriged locally.
+# A block that is kriged locally also takes about this many values from all over, which are enough
+# to keep a trend known.
+_SPREAD_OUT = 50
+_SCHEMES = 2
+_FIELDS = len(LeftOut._fields)
 
 
 def cross_validate_draws(posterior: Posterior, blocks: Sequence[Index], most: int) -> list[Errors]:
-    """Leaving out each value, and then each of the `blocks`, from at `most` so many draws."""
-    data, model = posterior.data, posterior.model
+    """Return the errors of both schemes, from at `most` so many draws."""
+    data = posterior.data
     draws, weights = posterior.affordable(data.sites, most)
+    found = np.empty((len(draws), _SCHEMES, _FIELDS, len(data)))
     if not posterior.stations.moving.size:
-        krigings = posterior.krigings(draws)
-        found = np.array([[cross_validate(k, b) for b in (None, blocks)] for k in krigings])
+        for number, kriging in enumerate(posterior.krigings(draws)):
+            found[number] = [cross_validate(kriging), cross_validate(kriging, blocks)]
     else:
-        found = np.empty((len(draws), 2, 3, len(data)))
-        is_local = model.uses_vecchia(data.sites)
-        for group in [[block] for block in blocks] if is_local else [list(blocks)]:
-            left = np.concatenate(group)
-            others = _around(data, left, model.neighbours)
-            ends = np.cumsum([len(block) for block in group])[:-1]
-            local_blocks = np.split(np.arange(len(left)), ends)
-            found[..., left] = _leave_out(posterior, draws, left, others, local_blocks)
-    return [_pooled(weights, *scheme) for scheme in found.transpose(1, 2, 0, 3)]
+        # Where the values are too many for one dense factor, each block is kriged from those near.
+        is_local = posterior.model.uses_vecchia(data.sites)
+        groups = [[block] for block in blocks] if is_local else [list(blocks)]
+        for group in groups:
+            found[..., np.concatenate(group)] = _leave_out(posterior, draws, group)
+    by_scheme = found.transpose(1, 2, 0, 3)
+    return [_pooled(weights, LeftOut(*scheme)) for scheme in by_scheme]
 
 
 def _around(data: Observations, block: Index, neighbours: int) -> Index:
-    outside, points = np.setdiff1d(np.arange(len(data)), block), data.sites.embedded
+    """Return the rows outside a block that predict it: the near ones, and some from all over."""
+    outside = np.setdiff1d(np.arange(len(data)), block)
     if not outside.size:
         return outside
-    near = KDTree(points[outside]).query(points[block], k=min(neighbours, len(outside)))[1]
+    points = data.sites.embedded
+    _, near = KDTree(points[outside]).query(points[block], k=min(neighbours, len(outside)))
     return np.union1d(outside[near], outside[:: len(outside) // _SPREAD_OUT + 1])
 
 
-def _leave_out(
-    posterior: Posterior, draws: Index, left: Index, others: Index, blocks: list[Index]
-) -> Array:
-    """Shaped (draw, scheme, field of `LeftOut`, value). The `blocks` are positions in `left`."""
-    rows, size = np.append(left, others), len(left)
-    model, found = replace(posterior.model, solver="dense"), np.empty((len(draws), 2, 3, size))
-    values, bound, rng = posterior.data.values[rows], None, np.random.default_rng(0)
-    for k, draw in enumerate(draws):
+def _leave_out(posterior: Posterior, draws: Index, blocks: list[Index]) -> Array:
+    """Cross-validate some blocks' values, and return (draw, scheme, field of `LeftOut`, value)."""
+    model = replace(posterior.model, solver="dense")
+    left = np.concatenate(blocks)
+    rows = np.append(left, _around(posterior.data, left, model.neighbours))
+    values = posterior.data.values[rows]
+    # Among `rows`, the blocks come first, one after another.
+    ends = np.cumsum([len(block) for block in blocks])
+    batches = list(batches_of(np.split(np.arange(len(left)), ends[:-1])))
+
+    rng = np.random.default_rng(0)
+    found = np.empty((len(draws), _SCHEMES, _FIELDS, len(left)))
+    for number, draw in enumerate(draws):
+        parameters = posterior.at(draw)
         placed = Observations.at(posterior.placed(draw)[rows], values)
-        kriging = Solved(model, placed, posterior.at(draw))
-        if bound is None or "location_variance" in model.priors:
+        predictor = _WithoutEach(Solved(model, placed, parameters), batches)
+        if number == 0 or "location_variance" in model.priors:
             recorded = posterior.recorded(draw)[left]
-            bound = model.covariance.among(Matrix(recorded))
-        found[k] = _without_each(kriging, recorded, bound(kriging.parameters), blocks)
+            among_recorded = model.covariance.among(Matrix(recorded))
+        at_recorded = predictor.left_out(recorded, among_recorded(parameters))
         fresh = posterior.placed(draw, rng.standard_normal(posterior.z[draw].shape))[left]
-        prior = model.covariance.matrix(fresh, kriging.parameters)
-        error, sd, _ = _without_each(kriging, fresh, prior, blocks).swapaxes(0, 1)
-        found[k, :, 1] = np.hypot(sd, error - found[k, :, 0])
+        at_fresh = predictor.left_out(fresh, model.covariance.matrix(fresh, parameters))
+        for scheme, (mean, spread) in enumerate(zip(at_recorded, at_fresh, strict=True)):
+            sd = np.hypot(spread.sd, spread.error - mean.error)
+            found[number, scheme] = mean._replace(sd=sd)
     return found
 
 
-def _without_each(kriging: Solved, again: Sites, prior: Array, blocks: list[Index]) -> Array:
-    """Krige the first values, read `again`, from all values; then take back each one's own."""
-    cross = kriging.model.covariance.cross(kriging.data.sites, again, kriging.parameters)
-    if kriging.data.error_covariance is not None:
-        cross += kriging.data.error_covariance[:, : len(again)]
-    size, to_trend = len(prior), kriging.trend_weights
-    design, every = kriging.design[:size], np.arange(len(cross))
-    precision = kriging.factor.precision_block(every) - kriging.solved[:, 1:] @ to_trend
-    weights = precision @ cross + to_trend.T @ design.T
-    spread = prior - cross.T @ weights
-    spread += design @ (kriging.trend.covariance @ design.T - to_trend @ cross)
-    values = kriging.data.values - kriging.model.offset(kriging.data)
-    error, alpha = values[:size] - values @ weights, precision @ values
-    lever = weights.diagonal() / precision.diagonal()[:size]
-    variance = np.maximum(spread.diagonal() + lever * weights.diagonal(), 1e-12 * prior.diagonal())
-    found = np.empty((2, 3, size))
-    found[0] = LeftOut.of(Errors(error + lever * alpha[:size], np.sqrt(variance)))
-    for rows in blocks:
-        block = np.ix_(rows, rows)
-        levers = np.linalg.solve(precision[block], weights[block]).T
-        found[1][:, rows] = left_out_block(
-            error[rows] + levers @ alpha[rows], spread[block] + levers @ weights[block]
-        )
-    return found
+class _WithoutEach:
+    """One draw's kriging of its first values, each without itself or without its block.
+
+    The values are kriged as new readings from all the values, with the weights Γ. Then the part
+    that came from the left-out ones B is taken back. With P as in `validation.cross_validate`,
+    their errors gain Γ_BBᵀ (P_BB)⁻¹ α_B, and their covariance gains Γ_BBᵀ (P_BB)⁻¹ Γ_BB.
+    """
+
+    def __init__(self, kriging: Solved, batches: list[Index]) -> None:
+        self.kriging = kriging
+        self.batches = batches
+        self.precision = kriging.factor.precision_block(np.arange(len(kriging.data)))
+        self.precision -= kriging.solved_design @ kriging.trend_weights
+        self.values = kriging.data.values - kriging.offset
+        self.alpha = self.precision @ self.values
+
+    def left_out(self, again: Sites, prior: Array) -> tuple[LeftOut, LeftOut]:
+        """Return both schemes' results, if the first values are read `again` at these sites.
+
+        `prior` is the covariance matrix of those readings.
+        """
+        size = len(again)
+        weights, covariance = self._krige(again, prior)
+        error = self.values[:size] - self.values @ weights
+
+        lever = weights.diagonal() / self.precision.diagonal()[:size]
+        variance = covariance.diagonal() + lever * weights.diagonal()
+        sd = np.sqrt(np.maximum(variance, 1e-12 * prior.diagonal()))
+        alone = LeftOut.of(Errors(error + lever * self.alpha[:size], sd))
+
+        in_blocks = np.empty((_FIELDS, size))
+        for batch in self.batches:
+            squares = (batch[:, :, None], batch[:, None, :])
+            own_weights = weights[squares]
+            levers = np.linalg.solve(self.precision[squares], own_weights).mT
+            block_error = error[batch] + np.matvec(levers, self.alpha[batch])
+            block_covariance = covariance[squares] + levers @ own_weights
+            solved_error = np.linalg.solve(block_covariance, block_error[..., None])[..., 0]
+            in_blocks[:, batch] = LeftOut.of_blocks(block_error, block_covariance, solved_error)
+        return alone, LeftOut(*in_blocks)
+
+    def _krige(self, again: Sites, prior: Array) -> tuple[Array, Array]:
+        """Return the weights Γ, shaped (value, reading), and the covariance of the errors."""
+        kriging = self.kriging
+        cross = kriging.cross(kriging.data.sites, again)
+        if kriging.data.error_covariance is not None:
+            cross += kriging.data.error_covariance[:, : len(again)]
+        design = kriging.design[: len(again)]
+        weights = self.precision @ cross + kriging.trend_weights.T @ design.T
+        covariance = prior - cross.T @ weights
+        covariance += design @ (kriging.trend.covariance @ design.T - kriging.trend_weights @ cross)
+        return weights, covariance
 
 
-def _pooled(weights: Array, error: Array, sd: Array, log_density: Array) -> Errors:
-    """Mix the draws, reweighted to forget what was left out. Large weights are truncated."""
-    forgetting = softmax(-log_density, axis=0)
-    weights = weights[:, None] * np.minimum(forgetting, len(error) ** -0.5)
+def _pooled(weights: Array, by_draw: LeftOut) -> Errors:
+    """Mix the draws' predictions, whose arrays are shaped (draw, value).
+
+    To forget what was left out, a draw is weighted by 1 / p(that | the rest, the draw). These
+    weights are truncated at √n times their mean, for n draws (Ionides, 2008).
+    """
+    forgetting = softmax(-by_draw.log_density, axis=0)
+    weights = weights[:, None] * np.minimum(forgetting, len(weights) ** -0.5)
     weights /= weights.sum(0)
-    mean = (weights * error).sum(0)
-    return Errors(mean, np.sqrt((weights * (sd**2 + (error - mean) ** 2)).sum(0)))
+    mean = (weights * by_draw.error).sum(0)
+    variance = (weights * (by_draw.sd**2 + (by_draw.error - mean) ** 2)).sum(0)
+    return Errors(mean, np.sqrt(variance))

@@ -13,19 +13,30 @@ from crugp.inference.fitting import Estimate, fit_parameters
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 from crugp.inference.hmc.posterior import DRAWS, WARMUP, Chain, Pause, check_samplable
 from crugp.inference.hmc.target import SamplingTarget
-from crugp.inference.hmc.walk import FACTS, Walk
+from crugp.inference.hmc.walk import Walk
 from crugp.inference.linalg import one_blas_thread
 from crugp.inference.problem import Model, Observations
 from crugp.inference.ranges import prior_ranges
 from crugp.progress import progress
 
+# A chain keeps about this many numbers of its displacements, which is 20 MB, by thinning them.
 _KEPT_DISPLACEMENTS = 5_000_000
+# While a chain cools, its inflation falls by this factor at a time, gently enough to follow.
+_COOLING_FACTOR = 3.0
+# It falls at most this many times, which ends near a two-thousandth of where it began.
+_MOST_COOLINGS = 7
+# The chain takes this many draws at each, only to settle before the next.
 _COOLING_DRAWS = 20
+# About this many sites are enough to judge how much variance the location errors take.
+_SITES_PROBED = 50
 
 
 @contextmanager
 def on_cpu_in_double() -> Iterator[None]:
-    """The likelihood reads CPU buffers of doubles. The user's own JAX settings stay as they are."""
+    """Run JAX on the CPU in double precision, since the likelihood reads such buffers.
+
+    Outside the block, the user's own JAX settings stay as they are.
+    """
     try:
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -79,8 +90,19 @@ def sample_chain(
     Chain
         For `Posterior`.
     """
-    options = estimate, inflation, max_depth, target_accept, label
-    return run_chain(model, data, seed, warmup, draws, *options)[0]
+    chain, _ = run_chain(
+        model,
+        data,
+        seed=seed,
+        warmup=warmup,
+        draws=draws,
+        estimate=estimate,
+        inflation=inflation,
+        max_depth=max_depth,
+        target_accept=target_accept,
+        label=label,
+    )
+    return chain
 
 
 @on_cpu_in_double()
@@ -97,19 +119,28 @@ def run_chain(
     label: str = "sample",
     resume: Pause | None = None,
 ) -> tuple[Chain, Pause | None]:
-    """`sample_chain`, and where it stopped. From there it can `resume`, with no warm-up."""
+    """Do what `sample_chain` does, and also return where the chain stopped.
+
+    Given that as `resume`, a chain goes on from there with no warm-up. A model with nothing
+    unknown has nowhere to stop, and gives None.
+    """
     check_samplable(model, data)
     estimate = estimate or fit_parameters(model, data, standard_errors=False)
     likelihood = PlacedLikelihood(model, data, inflation)
     ranges = prior_ranges(model, data, estimate.parameters)
     target, centre, covariance = SamplingTarget.build(model, likelihood, estimate, ranges)
-    shape, size = target.points.shape, len(target.fitted)
-    if not (len(centre) or shape[0]):
-        return Chain.constant(target.fitted, draws, shape), None
+    if not (len(centre) or len(target.points)):
+        return Chain.constant(target.fitted, draws, target.points.shape), None
     inflations = [*_cooling(model, data, estimate.parameters, inflation), inflation]
-    tuning = 0 if resume else (len(inflations) - 1) * _COOLING_DRAWS + 2 * (warmup // 2)
+    if resume:
+        tuning_draws = 0
+        every = resume.every
+    else:
+        tuning_draws = (len(inflations) - 1) * _COOLING_DRAWS + 2 * (warmup // 2)
+        every = int(draws * target.points.size // _KEPT_DISPLACEMENTS) + 1
+
     # At these sizes BLAS threads cost more than they save; chains are what runs in parallel.
-    with progress(None, label, tuning + draws) as bar, one_blas_thread():
+    with progress(None, label, tuning_draws + draws) as bar, one_blas_thread():
         walk = Walk(target, np.random.default_rng(seed), max_depth, target_accept, bar.update)
         if resume:
             walk.step_size = resume.step_size
@@ -119,29 +150,46 @@ def run_chain(
             walk.start_near(centre, covariance)
             for cooler in inflations[1:]:
                 walk.run(_COOLING_DRAWS)
-                likelihood.inflation, walk.step_size = cooler, walk.step_size / 2
-                walk.restart(walk.state.z, walk.mass)
+                likelihood.inflation = cooler
+                walk.step_size /= 2
+                walk.restart(walk.position, walk.mass)
             walk.warm_up(warmup)
-        every = resume.every if resume else int(draws * np.prod(shape) // _KEPT_DISPLACEMENTS) + 1
-        summaries, z = walk.run(draws, every, tune=False)
-    diverging, steps, energy, log_density = summaries[:, :4].T
-    parameters = summaries[:, FACTS : FACTS + size]
-    chain = Chain(parameters, z, every, diverging > 0, steps.astype(np.int32), energy, log_density)
-    theta, last = (np.asarray(walk.state.z[name]) for name in ("theta", "z"))
-    return chain, Pause(theta, last, walk.mass, walk.step_size, every)
+        kept = walk.run(draws, every, tune=False)
+
+    chain = Chain(
+        parameters=kept.parameters,
+        z=kept.z,
+        every=every,
+        diverging=kept.facts.diverging > 0,
+        n_steps=kept.facts.n_steps.astype(np.int32),
+        energy=kept.facts.energy,
+        log_density=kept.facts.log_density,
+    )
+    pause = Pause(
+        theta=np.asarray(walk.position["theta"]),
+        z=np.asarray(walk.position["z"]),
+        mass=walk.mass,
+        step_size=walk.step_size,
+        every=every,
+    )
+    return chain, pause
 
 
 def _cooling(model: Model, data: Observations, fitted: Named, least: float) -> list[float]:
-    """Falling inflations to start with, where a fixed nugget is small beside the location error.
+    """Return falling inflations of the nugget to start a chain with, which may be none.
 
+    They are needed where a fixed nugget is small beside the variance that location errors take.
     The posterior is then a thin, folded sheet, and a chain dropped on it stays where it lands.
+    They end above the `least` inflation plus the values' own noise.
     """
     if "nugget" not in model.fixed or data.sites.is_exact:
         return []
-    sites, covariance = data.sites, model.covariance
-    some = np.arange(0, len(data), len(data) // 50 + 1)
-    twins = covariance.of_field(Listed(sites, some, some, sites))(fitted)
-    lost = np.mean(covariance.variance(sites[some].exact(), fitted) - twins)
+    sites = data.sites
+    covariance = model.covariance
+    probes = np.arange(0, len(data), len(data) // _SITES_PROBED + 1)
+    # Twins are recorded at one place, and are displaced independently.
+    between_twins = covariance.of_field(Listed(sites, probes, probes, sites))(fitted)
+    lost_variance = np.mean(covariance.variance(sites[probes].exact(), fitted) - between_twins)
     noise = np.median(covariance.nugget(sites, fitted) + data.error_variance)
-    inflations = lost / 3.0 ** np.arange(1, 8)
+    inflations = lost_variance / _COOLING_FACTOR ** np.arange(1, _MOST_COOLINGS + 1)
     return inflations[inflations > least + noise].tolist()

@@ -1,25 +1,63 @@
-"""NumPyro's NUTS, a draw at a time, and its tuning."""
+"""NumPyro's No-U-Turn sampler (Hoffman and Gelman, 2014), a draw at a time, and its tuning."""
 
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpyro.infer.hmc import hmc
 
 from crugp.errors import InputError
+from crugp.inference.hmc.posterior import InverseMass
 from crugp.inference.hmc.target import Position, SamplingTarget
 from crugp.model.geometry import Array
 
-_DISPERSION = 2.0  # Chains start this many standard deviations apart.
-_MANY = 1000
-FACTS = 5  # Of a draw, before its parameters: see `step`.
+# Chains start this many standard deviations apart, so that R-hat can tell if they never meet.
+_DISPERSION = 2.0
+# Where the covariance is singular, a start is tried this many times, each half as far out.
+_STARTS_TRIED = 10
+# The coordinates have sds near one, so this is a cautious step for the tuning to begin from.
+_FIRST_STEP_SIZE = 0.2
+# With more coordinates of displacement than this, a draw is costly enough to have its path cut.
+_MANY_COORDINATES = 1000
+# They mix in a path of about this many prior sds, and a longer one only costs.
+_PATH_LENGTH = 2
+# The mass matrix that a chain started with counts as this many draws when it is revised.
+_DRAWS_OF_TRUST = 10
+# The log of a variance from n independent draws has a variance of 2 / n. A warm-up's draws are
+# correlated, so it is taken as this over n.
+_LOG_VARIANCE_NOISE = 6
+
+
+class DrawFacts(NamedTuple):
+    """What NUTS reports of one draw, or of each of several."""
+
+    diverging: Any
+    n_steps: Any
+    energy: Any
+    log_density: Any
+    acceptance: Any
+
+
+_FACT_COUNT = len(DrawFacts._fields)
+
+
+class Stretch(NamedTuple):
+    """Some consecutive draws, as arrays with a row for each."""
+
+    facts: DrawFacts
+    parameters: Array  # The model's, and then σ²ᵤ.
+    theta: Array  # The coordinates of those that are free.
+    z: Array  # The displacements, of only the draws that keep them.
 
 
 class Walk:
-    """NUTS's state, and what tunes it."""
+    """NUTS's state, and what tunes it. Begin with `start_near` or `restart`.
+
+    `on_draw` is called after every draw, to show progress.
+    """
 
     def __init__(
         self,
@@ -29,83 +67,125 @@ class Walk:
         target_accept: float,
         on_draw: Callable[[], object],
     ) -> None:
-        self.target, self.rng, self.on_draw = jax.device_put(target), rng, on_draw
-        self.step_size, self.target_accept = 0.2, target_accept
+        self.target = jax.device_put(target)
+        self.rng = rng
         self.max_depth = max_depth
+        self.target_accept = target_accept
+        self.on_draw = on_draw
+        self.step_size = _FIRST_STEP_SIZE
 
-    def restart(self, position: Position, mass: tuple[Array, Array]) -> None:
-        key, self.mass = self.rng.integers(2**32, size=2, dtype=np.uint32), mass
+    @property
+    def position(self) -> Position:
+        """Where the walk is now. NumPyro calls all of that `z`."""
+        return self.state.z
+
+    def restart(self, position: Position, mass: InverseMass) -> None:
+        """Start afresh from a position, as is needed whenever the density or the mass changes."""
+        key = self.rng.integers(2**32, size=2, dtype=np.uint32)
+        self.mass = mass
         self.depth = self._depth_wanted()
         start, self._step = _compiled(self.depth)
-        self.state = start(position, {("theta",): mass[0], ("z",): mass[1]}, key, self.target)
+        blocks = {("theta",): mass.theta, ("z",): mass.z}
+        self.state = start(position, blocks, key, self.target)
 
     def start_near(self, centre: Array, covariance: Array) -> None:
-        shape, normal = self.target.points.shape, self.rng.standard_normal
-        for shrink in _DISPERSION / 2.0 ** np.arange(10):
-            theta = centre + shrink * np.linalg.cholesky(covariance) @ normal(len(centre))
-            self.restart(
-                {"theta": theta, "z": normal(shape)}, (covariance, np.ones(np.prod(shape)))
-            )
+        """Start from a dispersed draw of `theta` about `centre`, and of `z` from its prior."""
+        shape = self.target.points.shape
+        mass = InverseMass(theta=covariance, z=np.ones(math.prod(shape)))
+        root = np.linalg.cholesky(covariance)
+        for dispersion in _DISPERSION / 2.0 ** np.arange(_STARTS_TRIED):
+            theta = centre + dispersion * root @ self.rng.standard_normal(len(centre))
+            self.restart({"theta": theta, "z": self.rng.standard_normal(shape)}, mass)
             if np.isfinite(self.state.potential_energy):
                 return
         raise InputError("The covariance is singular at every start tried. Allow a larger nugget.")
 
     def warm_up(self, count: int) -> None:
-        """Each half tunes the step size; the first also revises the mass matrix."""
-        if half := count // 2:
-            summaries, z = self.run(half)
-            thetas = summaries[half // 4 :, FACTS + len(self.target.fitted) :]
-            self.restart(self.state.z, _revised(self.mass[0], thetas, z[half // 4 :]))
-            self.run(half)
+        """Tune the step size in both halves of `count` draws, and revise the mass between them."""
+        half = count // 2
+        if not half:
+            return
+        first = self.run(half)
+        settled = slice(half // 4, None)  # The first quarter is still coming in from the start.
+        mass = _revised_mass(self.mass, first.theta[settled], first.z[settled])
+        self.restart(self.position, mass)
+        self.run(half)
 
-    def run(self, count: int, every: int = 1, *, tune: bool = True) -> tuple[Array, Array]:
-        summaries, displacements, tuner = [], [], _StepTuner(self.step_size, self.target_accept)
+    def run(self, count: int, every: int = 1, *, tune: bool = True) -> Stretch:
+        """Take `count` draws, and keep the displacements of one in `every`."""
+        tuner = _StepTuner(self.step_size, self.target_accept)
         if self.depth != self._depth_wanted():
-            self.restart(self.state.z, self.mass)
+            self.restart(self.position, self.mass)
+        summaries = []
+        displacements = []
         for draw in range(count):
             self.state, summary = self._step(self.state, tuner.trial, self.target)
-            summaries.append(np.asarray(summary))
+            summary = np.asarray(summary)
+            summaries.append(summary)
             if tune:
-                tuner.update(acceptance=float(summaries[-1][4]))
+                tuner.update(float(DrawFacts(*summary[:_FACT_COUNT]).acceptance))
             if draw % every == 0:
-                displacements.append(np.asarray(self.state.z["z"], np.float32))
+                displacements.append(np.asarray(self.position["z"], np.float32))
             self.on_draw()
         self.step_size = tuner.settled
-        return np.array(summaries), np.array(displacements)
+        ends = [_FACT_COUNT, _FACT_COUNT + len(self.target.fitted)]
+        facts, parameters, theta = np.split(np.array(summaries), ends, axis=1)
+        return Stretch(DrawFacts(*facts.T), parameters, theta, z=np.array(displacements))
 
     def _depth_wanted(self) -> int:
-        """Many displacements mix in a path of about two sds, and a longer one only costs."""
-        size = self.target.points.size
-        usual = usual_depth(size)
-        is_enough = size > _MANY and (2**usual - 1) * self.step_size > 2
-        return min(usual, self.max_depth) if is_enough else self.max_depth
+        """Return the depth at which to cut a draw's path: at 2 to this power steps, less one."""
+        coordinates = self.target.points.size
+        usual = usual_depth(coordinates)
+        goes_far_enough = (2**usual - 1) * self.step_size > _PATH_LENGTH
+        if coordinates > _MANY_COORDINATES and goes_far_enough:
+            return min(usual, self.max_depth)
+        return self.max_depth
 
 
 def usual_depth(dimensions: int) -> int:
-    """NUTS takes about d^¼ times as many steps in d dimensions, in powers of two."""
+    """Return the usual depth of NUTS's tree, given the number of coordinates of displacement.
+
+    The steps in a draw grow as the fourth root of all the coordinates (Beskos and others, 2013),
+    which include about three parameters, and come in powers of two.
+    """
     return math.ceil(math.log2(3 * (dimensions + 3) ** 0.25))
 
 
 class _StepTuner:
-    """Hoffman and Gelman's dual averaging.
+    """Dual averaging of the step size, with the constants of Hoffman and Gelman (2014).
 
-    NumPyro's own starts afresh in the last tenth of a short warm-up, and ends on a wild step.
+    `trial` is the size to try next, and `settled` the average to keep when tuning ends. NumPyro's
+    own tuner starts afresh in the last tenth of a short warm-up, and ends on a wild step.
     """
+
+    _GAIN = 20  # Their 1/γ: how hard a shortfall in acceptance shrinks the step.
+    _DELAY = 10  # Their t₀, which damps the first draws.
+    _FORGETTING = 0.75  # Their κ: how soon the average forgets early sizes.
 
     def __init__(self, step_size: float, aim: float) -> None:
         self.aim = aim
-        self.trial = self.settled = self.first = step_size
-        self.count, self.shortfall = 0, 0.0
+        self.first = step_size
+        self.trial = step_size
+        self.settled = step_size
+        self.count = 0
+        self.shortfall = 0.0
 
     def update(self, acceptance: float) -> None:
+        """Revise both sizes after a draw whose proposals had this mean chance of acceptance."""
         self.count += 1
-        self.shortfall += (self.aim - acceptance - self.shortfall) / (self.count + 10)
-        self.trial = self.first * math.exp(-20 * math.sqrt(self.count) * self.shortfall)
-        self.settled *= (self.trial / self.settled) ** self.count**-0.75
+        self.shortfall += (self.aim - acceptance - self.shortfall) / (self.count + self._DELAY)
+        self.trial = self.first * math.exp(-self._GAIN * math.sqrt(self.count) * self.shortfall)
+        weight = self.count**-self._FORGETTING
+        self.settled *= (self.trial / self.settled) ** weight
 
 
 @cache
 def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the functions that start a walk and take one draw, each compiled when first called.
+
+    A draw gives the new state and one vector, which is quicker to fetch than several: its
+    `DrawFacts`, its parameters and its `theta`.
+    """
     initialise, transition = hmc(potential_fn_gen=lambda target: target.potential, algo="NUTS")
 
     def start(position: Position, mass: Any, key: Any, target: SamplingTarget) -> Any:
@@ -125,35 +205,50 @@ def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def step(state: Any, step_size: Any, target: SamplingTarget) -> Any:
         adapted = state.adapt_state._replace(step_size=jax.numpy.float64(step_size))
         state = transition(state._replace(adapt_state=adapted), (target,))
-        facts = state.diverging, state.num_steps, state.energy, -state.potential_energy
+        facts = DrawFacts(
+            diverging=state.diverging,
+            n_steps=state.num_steps,
+            energy=state.energy,
+            log_density=-state.potential_energy,
+            acceptance=state.accept_prob,
+        )
         theta = state.z["theta"]
-        summary = [*facts, state.accept_prob, target.parameters(theta)[0], theta]
-        return state, jax.numpy.hstack(summary)
+        parameters, _ = target.parameters(theta)
+        return state, jax.numpy.hstack([*facts, parameters, theta])
 
-    quick = _quick_compiling()
-    return jax.jit(start, compiler_options=quick), jax.jit(step, compiler_options=quick)
+    options = _quick_compiling()
+    return jax.jit(start, compiler_options=options), jax.jit(step, compiler_options=options)
 
 
 def _quick_compiling() -> dict[str, Any]:
-    """The time goes in the callback, so optimising what surrounds it would only delay the start."""
+    """Return options under which XLA compiles quickly.
+
+    A chain's time goes in the callback, so optimising what surrounds it would only delay the start.
+    """
     options = {"xla_backend_optimization_level": 1}
-    # This halves the wait. XLA refuses an option that it has retired.
-    older = options | {"xla_cpu_use_fusion_emitters": False}
+    # The older emitters halve the wait. XLA refuses an option that it has retired.
+    with_older_emitters = options | {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(lambda x: x, compiler_options=older)(0.0)
+        jax.jit(lambda x: x, compiler_options=with_older_emitters)(0.0)
     except jax.errors.JaxRuntimeError:
         return options
-    return older
+    return with_older_emitters
 
 
-def _revised(covariance: Array, theta: Array, z: Array) -> tuple[Array, Array]:
-    """An inverse mass matrix from few draws, shrunk towards the one they were made with."""
-    count, centred = len(theta), theta - theta.mean(0)
-    covariance = (centred.T @ centred + 10 * covariance) / (count + 10)
-    log_variance = np.log(z.reshape(count, z[0].size).var(0, dtype=float) + 1e-6)
+def _revised_mass(mass: InverseMass, theta: Array, z: Array) -> InverseMass:
+    """Estimate the posterior's covariance from a few draws, which were made with `mass`.
+
+    That of `theta` is shrunk towards the one in `mass`. The log variances of `z` are shrunk towards
+    their mean, and kept at 1 or less.
+    """
+    count = len(theta)
+    centred = theta - theta.mean(0)
+    covariance = (centred.T @ centred + _DRAWS_OF_TRUST * mass.theta) / (count + _DRAWS_OF_TRUST)
+    log_variance = np.log(z.reshape(count, z[0].size).var(axis=0, dtype=float) + 1e-6)
     if log_variance.size:
         # Displacements mostly keep their prior, so differences within the noise are ignored.
-        common, noise = log_variance.mean(), 6 / count
+        common = log_variance.mean()
+        noise = _LOG_VARIANCE_NOISE / count
         trust = max(1 - noise / (log_variance.var() + 1e-12), 0)
         log_variance = np.minimum(common + trust * (log_variance - common), 1)
-    return covariance, np.exp(log_variance)
+    return InverseMass(theta=covariance, z=np.exp(log_variance))

@@ -1,7 +1,8 @@
 """Algebra on many small symmetric matrices at once.
 
-A matrix is its lower triangle, row after row. The last axis of every array runs over the batch,
-so each innermost loop is one long vector operation.
+A matrix is its lower triangle, row after row, so entry (i, j) is at i(i + 1)/2 + j. The last axis
+of every array runs over the batch, whose matrices are called lanes. So each innermost loop is one
+long vector operation. `values[slots]` is the matrices themselves; see `pattern`.
 """
 
 import numpy as np
@@ -12,33 +13,39 @@ from crugp.model.geometry import Array, Index
 
 @compiled
 def factorise(values: Array, slots: Index, size: int) -> tuple[Array, Array]:
-    """The Cholesky factors L of `values[slots]`, and the last row of each L⁻¹.
+    """Return the Cholesky factors L of `values[slots]`, and the last row of each L⁻¹.
 
+    Each matrix has `size` rows, and Lᵢⱼ = (Kᵢⱼ − Σₖ LᵢₖLⱼₖ) / Lⱼⱼ over k < j.
     A matrix that is not positive definite ends in NaN.
     """
     lanes = slots.shape[1]
-    factor, total, reciprocals = np.empty(slots.shape), np.empty(lanes), np.empty((size, lanes))
+    factor = np.empty(slots.shape)
+    total = np.empty(lanes)
+    reciprocals = np.empty((size, lanes))  # Of the diagonal of L.
     for i in range(size):
         row = i * (i + 1) // 2
         for j in range(i + 1):
-            other = j * (j + 1) // 2
+            other_row = j * (j + 1) // 2
             slot = slots[row + j]
             for lane in range(lanes):
                 total[lane] = values[slot[lane]]
             # Four terms at a time spare most of the stores.
             for k in range(0, j - 3, 4):
-                a, b = factor[row + k : row + k + 4], factor[other + k : other + k + 4]
+                a = factor[row + k : row + k + 4]
+                b = factor[other_row + k : other_row + k + 4]
                 for lane in range(lanes):
                     first = a[0, lane] * b[0, lane] + a[1, lane] * b[1, lane]
                     total[lane] -= first + a[2, lane] * b[2, lane] + a[3, lane] * b[3, lane]
             for k in range(j - j % 4, j):
-                left, right = factor[row + k], factor[other + k]
+                left = factor[row + k]
+                right = factor[other_row + k]
                 for lane in range(lanes):
                     total[lane] -= left[lane] * right[lane]
             if j == i:
                 for lane in range(lanes):
                     reciprocals[i, lane] = 1 / np.sqrt(total[lane])
-            entry, reciprocal = factor[row + j], reciprocals[j]
+            entry = factor[row + j]
+            reciprocal = reciprocals[j]
             for lane in range(lanes):
                 entry[lane] = total[lane] * reciprocal[lane]
     last = np.zeros((1, size, lanes))
@@ -48,19 +55,22 @@ def factorise(values: Array, slots: Index, size: int) -> tuple[Array, Array]:
 
 @compiled
 def take(columns: Array, members: Index) -> Array:
-    """Rows of per-point values, as (row, member, lane), with zero where `members` is negative."""
+    """Return each of the `columns` at each set's members, shaped (column, member, lane).
+
+    `columns` is shaped (column, point). Padding, which is a negative member, gets zero.
+    """
     out = np.zeros((len(columns), members.shape[0], members.shape[1]))
-    for which in range(len(columns)):
+    for column in range(len(columns)):
         for i in range(members.shape[0]):
             for lane in range(members.shape[1]):
                 if members[i, lane] >= 0:
-                    out[which, i, lane] = columns[which, members[i, lane]]
+                    out[column, i, lane] = columns[column, members[i, lane]]
     return out
 
 
 @compiled
 def forward(factor: Array, vectors: Array) -> Array:
-    """L⁻¹ times vectors shaped (which, entry, lane)."""
+    """Return L⁻¹ times vectors that are shaped (vector, member, lane)."""
     out = vectors.copy()
     for x in out:
         for i in range(len(x)):
@@ -75,7 +85,7 @@ def forward(factor: Array, vectors: Array) -> Array:
 
 @compiled
 def backward(factor: Array, vectors: Array) -> Array:
-    """L⁻ᵀ times vectors shaped (which, entry, lane)."""
+    """Return L⁻ᵀ times vectors that are shaped (vector, member, lane)."""
     out = vectors.copy()
     for x in out:
         for i in range(len(x) - 1, -1, -1):
@@ -90,7 +100,7 @@ def backward(factor: Array, vectors: Array) -> Array:
 
 @compiled
 def multiply(values: Array, slots: Index, x: Array) -> Array:
-    """The matrices `values[slots]` times one vector each."""
+    """Return the matrices `values[slots]` times one vector each, shaped (member, lane) as x is."""
     out = np.zeros(x.shape)
     for i in range(len(x)):
         row = i * (i + 1) // 2

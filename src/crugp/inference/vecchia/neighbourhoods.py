@@ -1,4 +1,8 @@
-"""The values that a tile of targets is kriged from: all the near ones, and ever fewer beyond."""
+"""The values that a tile of targets is kriged from: all the near ones, and ever fewer beyond.
+
+A value's "rank" is its position in the max-min order. The first half, quarter, ... of that order
+are ever sparser even samples of the values.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,114 +11,136 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.spatial import KDTree
 
-from crugp.caching import cached_property
 from crugp.inference import linalg
-from crugp.inference.dense import DenseFactor
+from crugp.inference.interfaces import TargetGroup
+from crugp.inference.local_factor import LocalFactor
 from crugp.model.cubature import site_nodes
 from crugp.model.geometry import Array, Index, norm
 from crugp.model.sites import Sites
 from crugp.model.tiles import halve, tiles
 
-TARGETS_A_TILE = 512
+# Larger tiles share a factor among more targets, but each target then pays for more values.
+_TARGETS_A_TILE = 512
+# A group of targets has at most this many times `neighbours` near values, for the same trade.
+GROUP_SIZE = 10
+# A target cell uses at most this many of the values inside it, which one dense factor can take.
 _MOST_IN_A_TARGET = 3000
-# Far values are kept in full to so many widths of a target's gap: if even, and if clustered.
-_GAP_WIDTHS = 4.0, 6.0
+# A target's gap is the distance to this nearest value: on a grid, the last of the corners round it.
+_GAP_RANK = 4
+# Far values are kept in full to this many widths of a target's gap. Clustered values hide less of
+# what lies behind them than even ones do, so they are kept further.
+_GAP_WIDTHS_IF_EVEN = 4.0
+_GAP_WIDTHS_IF_CLUSTERED = 6.0
+# A cell's cubature nodes lie 1/√3 of the way to its corners, so this times as far is past them.
+_PAST_THE_CORNERS = 2.1
 
 
-class Neighbourhood(DenseFactor):
-    """The factor of some of the values, and how much `noise` to take out of each."""
+class Neighbourhood(LocalFactor):
+    """The factor of some of the values, with the variance of the `noise` to take out of each."""
 
     def __init__(self, matrix: Array, noise: Array) -> None:
-        self.matrix, self.noise = matrix, noise
+        super().__init__(matrix)
+        self.noise = noise
 
-    @cached_property
-    def whitener(self) -> Array:  # type: ignore[override]
-        return linalg.inverse_factor(self.matrix.copy())
+    def local_alpha(self, residual: Array, alpha: Array) -> Array:
+        """Return weights on these values alone that do for α, which weights all the values.
 
-    def gather(self, residual: Array, alpha: Array) -> Array:
-        """Weights on these values alone that do for `alpha`, which is K⁻¹ times every residual.
-
-        A residual less its share of `alpha` is the signal that all the values see there, so a
-        far value that is freed of its noise speaks for its whole cluster.
+        For the noise N, the signal that all the values see at these is residual − Nα. Kriging from
+        that gives the weights (K − N)⁻¹(residual − Nα). So a far value that is freed of its noise
+        speaks for its whole cluster. If K − N is singular, the values themselves are kriged from.
         """
         with suppress(np.linalg.LinAlgError):
             factor = linalg.cholesky(self.matrix - np.diag(self.noise))
             return cho_solve((factor, True), residual - self.noise * alpha, check_finite=False)
-        return self.solve(residual[:, None])[:, 0]
+        return self.solve_vector(residual)
 
 
 class Surroundings:
-    """Trees of the values at `embedded`, and of the first half, quarter, ... of their `order`."""
+    """Search trees of the values at `embedded`, and of the first half, quarter, ... of `order`."""
 
     def __init__(self, embedded: Array, order: Index, neighbours: int, is_clustered: bool) -> None:
-        self.order, self.neighbours, self.widths = order, neighbours, _GAP_WIDTHS[is_clustered]
-        self.near = min(3 * neighbours // 2 + 1, len(order))
+        self.order = order
+        self.neighbours = neighbours
+        self.gap_widths = _GAP_WIDTHS_IF_CLUSTERED if is_clustered else _GAP_WIDTHS_IF_EVEN
+        # Each target takes this many near values. The nearest third of `neighbours` are "close".
+        self.near_count = min(3 * neighbours // 2 + 1, len(order))
+        self.close_count = neighbours // 3
         ordered = embedded[order]
-        halvings = max((len(order) // neighbours).bit_length(), 1)
-        self.trees = [KDTree(ordered[: len(order) >> k]) for k in range(halvings)]
+        samples = max((len(order) // neighbours).bit_length(), 1)
+        self.trees = [KDTree(ordered[: len(order) // 2**halvings]) for halvings in range(samples)]
+        self.tree_of_all = self.trees[0]
 
     def span(self, points: Array) -> Array:
-        """How far each point's near values reach."""
-        return self.trees[0].query(points, k=[self.near])[0][:, 0]
+        """Return the distance from each embedded point to the farthest of its near values."""
+        distances, _ = self.tree_of_all.query(points, k=[self.near_count])
+        return distances[:, 0]
 
-    def tiles(self, targets: Sites, size: int = 10) -> Iterator[tuple[Index, Index, Index]]:
-        """Groups of targets, the rows of their values, and which of those are close to one.
+    def groups(self, targets: Sites, tile: Index, size: int = GROUP_SIZE) -> Iterator[TargetGroup]:
+        """Split one of the `target_tiles` into groups, and find the values that predict each.
 
-        A group has at most `size` times `neighbours` near values, unless it is one target.
+        The tile is halved until each group has at most `size` times `neighbours` near values, or
+        is one target. The values inside a target that is a cell count as near and as close.
         """
-        for tile in target_tiles(targets):
-            yield from self.groups(targets, tile, size)
-
-    def groups(
-        self, targets: Sites, tile: Index, size: int = 10
-    ) -> Iterator[tuple[Index, Index, Index]]:
-        """The same of one of the `target_tiles`."""
         most = size * self.neighbours
-        if len(self.order) <= most:
-            yield tile, np.arange(len(self.order)), np.ones(len(self.order), bool)
+        count = len(self.order)
+        if count <= most:
+            yield TargetGroup(tile, rows=np.arange(count), is_close=np.ones(count, bool))
             return
-        here, radii, pending = targets.embedded[tile], extent(targets[tile]), [np.arange(len(tile))]
-        distances, near = self.trees[0].query(here, k=self.near)
+        points = targets.embedded[tile]
+        radii = extent(targets[tile])
+        distances, near = self.tree_of_all.query(points, k=self.near_count)
         is_close = distances <= radii[:, None]
-        is_close[:, : self.neighbours // 3] = True
-        inside = {
-            k: self._within(here[k], radii[k]) for k in np.flatnonzero(radii > distances[:, -1])
-        }
+        is_close[:, : self.close_count] = True
+        crowded = np.flatnonzero(radii > distances[:, -1])
+        inside = {target: self._within(points[target], radii[target]) for target in crowded}
+        pending = [np.arange(len(tile))]
         while pending:
             part = pending.pop()
-            covered = [inside[k] for k in part if k in inside] if inside else []
+            covered = [inside[target] for target in part if target in inside] if inside else []
             ranks = np.unique(np.concatenate([near[part].ravel(), *covered]))
             if len(ranks) > most and len(part) > 1:
-                pending += halve(here, part)
+                pending += halve(points, part)
                 continue
-            ranks = np.union1d(ranks, self._far(here[part], distances[part, :4].max(1)))
-            if len(targets) <= TARGETS_A_TILE:  # So few targets can afford a full share.
-                ranks = np.union1d(ranks, self.trees[0].query(here[part].mean(0), k=most)[1])
+            gaps = distances[part, :_GAP_RANK].max(1)
+            ranks = np.union1d(ranks, self._far(points[part], gaps))
+            if len(targets) <= _TARGETS_A_TILE:  # So few targets can afford a full share.
+                _, around_middle = self.tree_of_all.query(points[part].mean(0), k=most)
+                ranks = np.union1d(ranks, around_middle)
             close = np.concatenate([near[part][is_close[part]], *covered])
-            yield tile[part], self.order[ranks], np.isin(ranks, close)
+            yield TargetGroup(tile[part], rows=self.order[ranks], is_close=np.isin(ranks, close))
 
     def _within(self, point: Array, radius: float) -> Index:
-        return np.sort(self.trees[0].query_ball_point(point, radius))[:_MOST_IN_A_TARGET]
+        """Return the ranks of the values within a radius, or the earliest if there are many."""
+        return np.sort(self.tree_of_all.query_ball_point(point, radius))[:_MOST_IN_A_TARGET]
 
     def _far(self, points: Array, gaps: Array) -> Index:
-        """From each sparser sample, the nearest to a few of the points: more, the wider the gap."""
-        axes = np.argsort(np.ptp(points, axis=0))[-2:]
-        probes = np.unique([*points.argmin(0)[axes], *points.argmax(0)[axes], gaps.argmax()])
+        """Return the ranks of some far values for a group of targets, with repeats.
+
+        A few probes stand for the group: its outermost targets, and the one with the widest gap.
+        Each takes its nearest values from each sample: all of them if they lie within
+        `gap_widths` of its gap, and otherwise a share that falls as they reach further.
+        """
+        widest_axes = np.argsort(np.ptp(points, axis=0))[-2:]
+        outermost = np.append(points.argmin(0)[widest_axes], points.argmax(0)[widest_axes])
+        probes = np.unique(np.append(outermost, gaps.argmax()))
+        allowed = self.gap_widths * gaps[probes, None]
         found = []
         for tree in self.trees:
             count = min(2 * self.neighbours, tree.n)
-            distances, ranks = tree.query(points[probes], k=np.arange(count) + 1)
-            share = (np.arange(count) + 1) / count
-            found.append(ranks[share * distances[:, -1:] <= self.widths * gaps[probes, None]])
+            nth = np.arange(count) + 1
+            distances, ranks = tree.query(points[probes], k=nth)
+            found.append(ranks[nth / count * distances[:, -1:] <= allowed])
         return np.concatenate(found)
 
 
 def target_tiles(targets: Sites) -> Iterator[Index]:
-    return tiles(targets.embedded, lambda rows: len(rows) <= TARGETS_A_TILE)
+    """Split the targets into compact tiles."""
+    return tiles(targets.embedded, lambda rows: len(rows) <= _TARGETS_A_TILE)
 
 
 def extent(targets: Sites) -> Array:
-    """A radius a little past the corners of each target that is a cell, and zero for a point."""
+    """Return a radius a little past the corners of each target cell, and zero for a point."""
     if targets.is_exact:
         return np.zeros(len(targets))
-    return 2.1 * norm(site_nodes(targets).T - targets.embedded[:, None]).max(1)
+    to_nodes = norm(site_nodes(targets).T - targets.embedded[:, None])
+    return _PAST_THE_CORNERS * to_nodes.max(1)

@@ -1,4 +1,8 @@
-"""The covariances that a list of conditioning sets needs, each listed once."""
+"""The covariances that some conditioning sets need, each listed once.
+
+Neighbouring sets share most of their pairs. So the covariance is evaluated as one list of entries,
+and each set's matrix is a table of "slots", which are positions in that list.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Self
@@ -11,80 +15,110 @@ from crugp.inference.compiled import compiled
 from crugp.inference.vecchia import batched
 from crugp.model.geometry import Array, Index
 
-_LANES, _ENTRIES_A_PART = 64, 4_000_000
-# A short set is padded with independent values of unit variance, which change nothing.
+# This many sets are factorised side by side: enough for long vector operations, and few enough
+# that their factors stay in the processor's cache.
+_LANES = 64
+# The sets' triangles in one part have about this many entries, which bounds a thread's memory.
+_ENTRIES_A_PART = 4_000_000
+# A short set is padded with independent values of unit variance, which change nothing. These are
+# their covariance and their variance.
 PADDING = np.array([0.0, 1.0])
 
 
 class Block(NamedTuple):
     """Some sets, factorised. The last axis of each array runs over them."""
 
-    members: Index
-    slots: Index
-    factor: Array
-    whitener: Array  # Turns a set's values into the standardised innovation of its last one.
+    members: Index  # The points of each set, with its own last; −1 is padding.
+    slots: Index  # Where each entry of its lower triangle is in the list of entries.
+    factor: Array  # Its Cholesky factor L, as a lower triangle.
+    whitener: Array  # The last row of L⁻¹, which gives its own point's standardised innovation.
 
 
 class Pattern:
-    """Covariances come as one list: the pairs (`first`, `second`), every variance, `PADDING`."""
+    """The layout of the `sets` of `size` points, as `ordering.conditioning_sets` gives them.
+
+    The list of entries holds the pairs (`first`, `second`), then every variance, then `PADDING`.
+    """
 
     def __init__(self, sets: Index, size: int) -> None:
+        count, width = sets.shape
         flat = sets.ravel()
-        used = np.flatnonzero(flat >= 0)
-        places = csr_array((used, (flat[used], used // sets.shape[1])), (size, len(sets)))
-        self.first, self.second, self.slots = _number_pairs(sets, places.indptr, places.data)
-        self.members = [sets[k : k + _LANES].T.copy() for k in range(0, len(sets), _LANES)]
+        filled = np.flatnonzero(flat >= 0)
+        # Row p of this lists where in `flat` point p appears.
+        appearances = csr_array((filled, (flat[filled], filled // width)), shape=(size, count))
+        self.first, self.second, self.slots = _number_pairs(
+            sets, appearances.indptr, appearances.data
+        )
+        self.members = [sets[start : start + _LANES].T.copy() for start in range(0, count, _LANES)]
 
     @classmethod
     def within(cls, sets: Index) -> tuple[Self, Index]:
-        """Of some sets, with their points numbered afresh; and which points those are."""
+        """Return the pattern of some sets, with their points numbered afresh, and those points."""
         involved = np.flatnonzero(np.bincount(sets[sets >= 0]))
+        # The table has a spare last entry, so that −1 stays −1.
         renumbered = np.full(involved[-1] + 2, -1, np.int32)
         renumbered[involved] = np.arange(len(involved))
         return cls(renumbered[sets], len(involved)), involved
 
     def blocks(self, entries: Array) -> Iterator[Block]:
+        """Factorise the sets, given the pairs' covariances and then the variances."""
         values = np.concatenate([entries, PADDING])
-        for members, slots in zip(self.members, self.slots, strict=True):
-            slots = np.ascontiguousarray(slots[:, : members.shape[1]])
-            factor, whitener = batched.factorise(values, slots, len(members))
+        for members, all_lanes in zip(self.members, self.slots, strict=True):
+            width, lanes = members.shape
+            slots = np.ascontiguousarray(all_lanes[:, :lanes])
+            factor, whitener = batched.factorise(values, slots, width)
             if not factor[-1].min() > 0:
                 raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
             yield Block(members, slots, factor, whitener)
 
 
 def parts_of(embedded: Array, sets: Index) -> list[Index]:
-    """Compact groups of the points, whose sets have few enough entries to hold at once."""
+    """Split the points into compact groups, whose sets have few enough entries to hold at once."""
     count = len(sets) * sets.shape[1] ** 2 // (2 * _ENTRIES_A_PART) + 1
     return np.array_split(KDTree(embedded).indices, count)
 
 
 @compiled
 def _number_pairs(sets: Index, starts: Index, places: Index) -> tuple[Index, Index, Index]:
-    """Visit each point's appearances together, so that one table recognises its partners."""
-    (count, width), size = sets.shape, len(starts) - 1
+    """Return both ends of each distinct pair, and the slots as (block, entry, lane).
+
+    Point p appears in the flattened `sets` at `places[starts[p] : starts[p + 1]]`. Each point's
+    appearances are visited together, so that one table recognises its partners.
+    """
+    count, width = sets.shape
+    size = len(starts) - 1
     entries = width * (width + 1) // 2
     slots = np.full((count, entries), -1, np.int32)
-    seen_by, slot_of = np.full(size, -1, np.int32), np.empty(size, np.int32)
-    first, second = np.empty(count * entries, np.int32), np.empty(count * entries, np.int32)
+    last_seen_by = np.full(size, -1, np.int32)
+    slot_of_partner = np.empty(size, np.int32)
+    first = np.empty(count * entries, np.int32)
+    second = np.empty(count * entries, np.int32)
     pairs = 0
     for point in range(size):
         for place in places[starts[point] : starts[point + 1]]:
             row, i = divmod(place, width)
             for j in range(width):
                 partner = sets[row, j]
-                if 0 <= partner < point:
-                    if seen_by[partner] != point:
-                        seen_by[partner], slot_of[partner] = point, pairs
-                        first[pairs], second[pairs] = point, partner
-                        pairs += 1
-                    slots[row, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)] = slot_of[partner]
-    blocked = np.zeros((-(-count // _LANES), entries, _LANES), np.uint32)
+                if not 0 <= partner < point:
+                    continue
+                if last_seen_by[partner] != point:
+                    last_seen_by[partner] = point
+                    slot_of_partner[partner] = pairs
+                    first[pairs] = point
+                    second[pairs] = partner
+                    pairs += 1
+                later = max(i, j)
+                slots[row, later * (later + 1) // 2 + min(i, j)] = slot_of_partner[partner]
+
+    slot_of_zero = pairs + size
+    slot_of_one = slot_of_zero + 1
+    blocked = np.zeros(((count + _LANES - 1) // _LANES, entries, _LANES), np.uint32)
     for row in range(count):
         for i in range(width):
             point = sets[row, i]
-            slots[row, i * (i + 3) // 2] = pairs + (point if point >= 0 else size + 1)
+            diagonal_entry = i * (i + 1) // 2 + i
+            slots[row, diagonal_entry] = pairs + point if point >= 0 else slot_of_one
         for entry in range(entries):
             slot = slots[row, entry]
-            blocked[row // _LANES, entry, row % _LANES] = slot if slot >= 0 else pairs + size
+            blocked[row // _LANES, entry, row % _LANES] = slot if slot >= 0 else slot_of_zero
     return first[:pairs].copy(), second[:pairs].copy(), blocked
