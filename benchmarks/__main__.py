@@ -20,6 +20,7 @@ ROWS = {
     "nemo": ("large", 1),
     "scaling": ("large", 2),
     "million": ("large", 2),
+    "points_workflow": ("large", 2),
     "large_hmc": ("large", 2),
     "global_hmc": ("hmc", 2),
     "record": ("pipeline", 2),

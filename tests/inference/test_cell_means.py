@@ -13,12 +13,14 @@ TRUE = gp.Parameters(1.3, 8e-4, 0.1)
 
 
 def lattice(box, side):
+    """Return the centres of a box's cells of this side, and their shares of its area."""
     points = oracle.grid(*box, side)
     return points, np.cos(np.radians(points[:, 1])) / np.cos(np.radians(points[:, 1])).sum()
 
 
 def test_cell_means_are_the_means_of_pykriges_points():
-    rng, centres = np.random.default_rng(0), oracle.grid(0, 10, 45, 55)
+    rng = np.random.default_rng(0)
+    centres = oracle.grid(0, 10, 45, 55)
     points = oracle.scatter(rng, 40, (-5, 15, 40, 60))
     values = oracle.simulate("exponential", points, *TRUE, rng)
     kriging = gp.Kriging(gp.Model(), gp.Observations(gp.Sites.on_sphere(points), values), TRUE)
@@ -39,7 +41,8 @@ def test_cell_means_are_the_means_of_pykriges_points():
 @pytest.mark.parametrize("count", [1, 100])
 def test_a_cell_with_many_stations_knows_its_own_mean(count):
     data = gp.Observations(gp.Sites.in_cells([[7.5, 47.5]], 5, count), [0.0])
-    kriging, (fine, weights) = gp.Kriging(gp.Model(), data, TRUE), lattice((5, 10, 45, 50), 0.125)
+    kriging = gp.Kriging(gp.Model(), data, TRUE)
+    (fine, weights) = lattice((5, 10, 45, 50), 0.125)
     within = weights @ oracle.covariance("exponential", fine, fine, *TRUE[:2]) @ weights
     expected = (TRUE.tau2 - within + TRUE.nugget) / count
     cell = gp.Sites.in_cells([[7.5, 47.5]], 5, np.inf)
@@ -50,11 +53,10 @@ def test_a_cell_with_many_stations_knows_its_own_mean(count):
 
 
 def test_the_mean_of_a_smooth_field_that_is_all_but_known_keeps_its_sd():
-    rng, parameters = np.random.default_rng(0), gp.Parameters(1.0, 1e-6, 0.001)
-    points, (nodes, shares) = (
-        oracle.scatter(rng, 500, (-2, 32, 38, 62)),
-        np.polynomial.legendre.leggauss(24),
-    )
+    rng = np.random.default_rng(0)
+    parameters = gp.Parameters(1.0, 1e-6, 0.001)
+    points = oracle.scatter(rng, 500, (-2, 32, 38, 62))
+    nodes, shares = np.polynomial.legendre.leggauss(24)
     fine = np.stack(np.meshgrid(15 + 15 * nodes, 50 + 10 * nodes), -1).reshape(-1, 2)
     weights = np.outer(shares, shares).ravel() * np.cos(np.radians(fine[:, 1]))
     weights /= weights.sum()
@@ -65,17 +67,16 @@ def test_the_mean_of_a_smooth_field_that_is_all_but_known_keeps_its_sd():
     among += parameters.nugget * np.eye(500)
     errors = oracle.krige(among, cross, own, np.ones((500, 1)), np.ones((len(fine), 1)))[1]
     data = gp.Observations(gp.Sites.on_sphere(points), rng.standard_normal(500))
-    kriging, (centres, areas) = (
-        gp.Kriging(gp.Model(gp.SquaredExponential()), data, parameters),
-        lattice((0, 30, 40, 60), 2),
-    )
+    kriging = gp.Kriging(gp.Model(gp.SquaredExponential()), data, parameters)
+    centres, areas = lattice((0, 30, 40, 60), 2)
     ours = Average(gp.Sites.in_cells(centres, 2, np.inf), areas).moments(kriging)[1]
     assert ours**0.5 == pytest.approx(np.sqrt(weights @ errors @ weights), rel=0.03)
 
 
 @pytest.mark.parametrize("design", ["cell", "12 stations"])
 def test_intervals_of_means_hold_a_simulated_truth(design):
-    rng, counts = np.random.default_rng(0), None
+    rng = np.random.default_rng(0)
+    counts = None
     if design == "cell":
         counts = rng.geometric(0.2, (18, 72)) * (rng.random((18, 72)) < 0.03)
         counts[9:11, 36:40] = rng.integers(5, 40, (2, 4))

@@ -1,3 +1,5 @@
+"""Compiling where Numba can keep its cache, and where it cannot."""
+
 import os
 import subprocess
 import sys

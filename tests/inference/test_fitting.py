@@ -1,3 +1,6 @@
+"""The likelihood, its gradient and its maximum, against autodiff and a general optimiser."""
+
+from functools import cache
 from pathlib import Path
 
 import iris_sample_data
@@ -22,15 +25,35 @@ jax.config.update("jax_enable_x64", True)
 
 
 def field(seed, count=80, nugget=0.1, kernel="exponential"):
+    """Return scattered points, and values simulated at them with τ² = 1."""
     rng = np.random.default_rng(seed)
-    points, beta = oracle.scatter(rng, count), 1e-3 ** KERNELS[kernel].power
+    points = oracle.scatter(rng, count)
+    beta = 1e-3 ** KERNELS[kernel].power
     return points, oracle.simulate(kernel, points, 1.0, beta, nugget, rng)
 
 
 def plain(kernel, mean, points, values, error_variance, x, xp=np):
+    """Return the oracle's log likelihood at x = (log τ², log β, σ²ₓ)."""
     matrix = oracle.covariance(kernel, points, points, xp.exp(x[0]), xp.exp(x[1]), xp)
     matrix += xp.diag(x[2] + error_variance + JITTER * xp.exp(x[0]) * xp.ones(len(points)))
     return oracle.log_likelihood(matrix, values, oracle.trend(mean, points), xp)
+
+
+@cache
+def by_autodiff(kernel, mean):
+    """Return some data and parameters, and JAX's value and gradient there.
+
+    JAX's compiling takes most of the time, so both solvers share it.
+    """
+    points, values = field(0)
+    errors = np.linspace(0, 0.2, 80)
+    parameters = Parameters(0.8, 1.4e-3 ** KERNELS[kernel].power, 0.05)
+    x = jnp.array([*np.log(parameters[:2]), parameters.nugget])
+    differentiated = jax.value_and_grad(
+        lambda x: plain(kernel, mean, points, values, errors, x, jnp)
+    )
+    value, gradient = jax.jit(differentiated)(x)
+    return Observations(Sites.on_sphere(points), values, errors), parameters, value, gradient
 
 
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
@@ -39,16 +62,9 @@ def plain(kernel, mean, points, values, error_variance, x, xp=np):
     list(zip(KERNELS, ["constant", "zero", "latitude", "constant"], strict=True)),
 )
 def test_the_gradient_matches_autodiff(solver, kernel, mean):
-    (points, values), errors = field(0), np.linspace(0, 0.2, 80)
-    parameters = Parameters(0.8, 1.4e-3 ** KERNELS[kernel].power, 0.05)
+    data, parameters, value, gradient = by_autodiff(kernel, mean)
     model = Model(KERNELS[kernel], mean, solver=solver, neighbours=79)
-    score = likelihood_of(model, Observations(Sites.on_sphere(points), values, errors)).score(
-        parameters
-    )
-    x = jnp.array([*np.log(parameters[:2]), parameters.nugget])
-    value, gradient = jax.jit(
-        jax.value_and_grad(lambda x: plain(kernel, mean, points, values, errors, x, jnp))
-    )(x)
+    score = likelihood_of(model, data).score(parameters)
     assert score.value == pytest.approx(float(value), abs=1e-6)
     np.testing.assert_allclose(score.gradient, gradient, rtol=1e-6)
 
@@ -56,7 +72,8 @@ def test_the_gradient_matches_autodiff(solver, kernel, mean):
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 @pytest.mark.parametrize("law", ["latitude_scaled", "cell"])
 def test_kales_gradient_matches_finite_differences(solver, law):
-    points, rng = oracle.grid(0, 60, 65, 90), np.random.default_rng(0)
+    points = oracle.grid(0, 60, 65, 90)
+    rng = np.random.default_rng(0)
     counts = rng.integers(1, 6, len(points))
     sites = Sites.in_cells(points, 5, counts) if law == "cell" else Sites.on_sphere(points, 7500)
     data = Observations(sites, rng.standard_normal(len(points)))
@@ -117,7 +134,9 @@ def test_pooling_recovers_what_single_sparse_fields_cannot():
 
 
 def test_a_model_that_fits_ill_still_takes_few_evaluations(monkeypatch):
-    rng, calls, score = np.random.default_rng(0), [], VecchiaLikelihood.score
+    rng = np.random.default_rng(0)
+    calls = []
+    score = VecchiaLikelihood.score
     monkeypatch.setattr(VecchiaLikelihood, "score", lambda *a: calls.append(1) or score(*a))
     path = Path(iris_sample_data.path, "NEMO/nemo_1m_20150101-20150201_grid-T.nc")
     ocean = xr.load_dataset(path, decode_times=False).tos[0].to_dataframe().dropna()

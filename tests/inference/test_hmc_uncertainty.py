@@ -17,48 +17,56 @@ FIXED = gp.Parameters(1.0, 2e-3, 0.02)
 CENTRES = oracle.grid(0, 15, 50, 60)
 
 
-def by_weighting(places, values, seen, wanted):
-    """The mean and sd at places `wanted` from those `seen`, over draws of all from their prior."""
-    arcs = oracle.haversine(places[:, :, None], places[:, None])
-    matrices = oracle.correlation("matern32", arcs, FIXED.beta) + FIXED.nugget * np.eye(
-        arcs.shape[1]
-    )
-    among, cross = matrices[:, seen][:, :, seen], matrices[:, seen][:, :, wanted]
-    alpha, weights = np.linalg.solve(among, values[seen]), np.linalg.solve(among, cross)
+def by_weighting(matrices, values, wanted):
+    """Return the mean and sd of the values `wanted` given the rest, by importance sampling.
+
+    `matrices` has the covariance of all the values in each draw of their places from the prior.
+    """
+    seen = np.setdiff1d(np.arange(len(values)), wanted)
+    among = matrices[:, seen[:, None], seen]
+    cross = matrices[:, seen[:, None], wanted]
+    alpha = np.linalg.solve(among, values[seen])
+    weights = np.linalg.solve(among, cross)
     chances = softmax(-(np.linalg.slogdet(among)[1] + alpha @ values[seen]) / 2)
-    means, variances = values[seen] @ weights, 1 + FIXED.nugget - (weights * cross).sum(1)
+    means = values[seen] @ weights
+    variances = 1 + FIXED.nugget - (weights * cross).sum(1)
     mean = chances @ means
     return mean, np.sqrt(chances @ (variances + (means - mean) ** 2))
 
 
 def test_cross_validation_agrees_with_the_posterior_without_the_values():
-    rng, values = np.random.default_rng(0), np.array([0.9, -0.4, 0.3, 1.5, 0.2, -0.8])
+    rng = np.random.default_rng(0)
+    values = np.array([0.9, -0.4, 0.3, 1.5, 0.2, -0.8])
     model = gp.Model(gp.Matern32(), "zero", FIXED._asdict())
     data = gp.Observations(gp.Sites.on_sphere(CENTRES, 120**2), values)
-    chains, blocks = (
-        [gp.sample_chain(model, data, warmup=150, draws=1200)],
-        np.split(np.arange(6), 3),
-    )
+    chains = [gp.sample_chain(model, data, warmup=150, draws=1200)]
+    blocks = np.split(np.arange(6), 3)
+    by_solver = [
+        cross_validate_draws(gp.Posterior(replace(model, solver=solver), data, chains), blocks, 400)
+        for solver in ("dense", "vecchia")
+    ]
     places = oracle.displace("latitude_scaled", CENTRES, 120.0, rng.standard_normal((30_000, 6, 2)))
-    for solver in ("dense", "vecchia"):
-        posterior = gp.Posterior(replace(model, solver=solver), data, chains)
-        found = cross_validate_draws(posterior, blocks, 400)
-        for ours, scheme in zip(found, (np.arange(6)[:, None], blocks), strict=True):
-            for rows in scheme:
-                mean, sd = by_weighting(places, values, np.setdiff1d(np.arange(6), rows), rows)
-                np.testing.assert_allclose(
-                    (values[rows] - ours.error[rows] - mean) / sd, 0, atol=0.1
-                )
+    arcs = oracle.haversine(places[:, :, None], places[:, None])
+    matrices = oracle.correlation("matern32", arcs, FIXED.beta) + FIXED.nugget * np.eye(6)
+    for number, scheme in enumerate([np.arange(6)[:, None], blocks]):
+        for rows in scheme:
+            mean, sd = by_weighting(matrices, values, rows)
+            for found in by_solver:
+                ours = found[number]
+                miss = values[rows] - ours.error[rows] - mean
+                np.testing.assert_allclose(miss / sd, 0, atol=0.1)
                 np.testing.assert_allclose(ours.sd[rows], sd, rtol=0.06)
 
 
 @pytest.mark.parametrize("count", [13, 100])
 def test_the_sd_at_the_centre_of_a_crowded_cell_is_that_of_its_stations(count):
-    rng, counts = np.random.default_rng(0), [count, 1]
+    rng = np.random.default_rng(0)
+    counts = [count, 1]
     model = gp.Model(mean="zero", fixed=FIXED._asdict())
     data = gp.Observations(gp.Sites.in_cells(CENTRES[[0, 2]], 5, counts), [0.3, 0.1])
     posterior = gp.Posterior(model, data, [gp.sample_chain(model, data, warmup=50, draws=100)])
-    owner, variances = np.repeat([0, 1], counts), []
+    owner = np.repeat([0, 1], counts)
+    variances = []
     mix = (owner == np.arange(2)[:, None]) / np.array(counts)[:, None]
     for _ in range(300):
         places = oracle.displace("cell", CENTRES[2 * owner], 5.0, rng.normal(size=(count + 1, 2)))
@@ -72,9 +80,11 @@ def test_the_sd_at_the_centre_of_a_crowded_cell_is_that_of_its_stations(count):
 
 
 def test_constraint_is_krigings_and_advice_follows_the_problem():
-    points, far = oracle.grid(0, 30, 50, 70), [[15.0, 23.0], [15.0, 60.0]]
+    points = oracle.grid(0, 30, 50, 70)
+    far = [[15.0, 23.0], [15.0, 60.0]]
     values = oracle.simulate("exponential", points, 1.0, 1e-3, 0.05, np.random.default_rng(3))
-    model, data = gp.Model(), gp.Observations(gp.Sites.on_sphere(points), values)
+    model = gp.Model()
+    data = gp.Observations(gp.Sites.on_sphere(points), values)
     chain = gp.sample_chain(model, data, warmup=40, draws=40, target_accept=0.6)
     kriged = gp.Kriging(model, data, gp.fit_parameters(model, data).parameters).predict(far)
     np.testing.assert_allclose(

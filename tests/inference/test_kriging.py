@@ -1,11 +1,14 @@
+"""Kriging, its intervals, members and cross-validation, against the oracle and PyKrige."""
+
 import numpy as np
 import oracle
 import pytest
 from pykrige import OrdinaryKriging
 from scipy.special import ndtr
+from scipy.stats import multivariate_normal
 
 from crugp.covariance.parameters import Parameters
-from crugp.inference import intervals, patch
+from crugp.inference import intervals, patch, validation
 from crugp.inference.averages import Average
 from crugp.inference.ensembles import simulate
 from crugp.inference.kriging import Kriging
@@ -19,6 +22,7 @@ TRUE = Parameters(1.3, 8e-4, 0.1)
 
 
 def problem(count=60, variance=0.0, seed=0):
+    """Return simulated observations with this location `variance`, and twelve targets."""
     rng = np.random.default_rng(seed)
     points = oracle.scatter(rng, count)
     values = 3 + oracle.simulate("exponential", points, *TRUE, rng)
@@ -26,7 +30,9 @@ def problem(count=60, variance=0.0, seed=0):
 
 
 def by_oracle(kernel, mean, data, targets, parameters=TRUE):
-    points, (tau2, beta, nugget) = data.sites.points, parameters
+    """Return the oracle's estimates at the targets, and the covariance of their errors."""
+    points = data.sites.points
+    (tau2, beta, nugget) = parameters
     blocks = [
         oracle.covariance(kernel, a, b, tau2, beta)
         for a, b in ((points, points), (points, targets), (targets, targets))
@@ -45,7 +51,8 @@ def test_kile_matches_the_oracle(kernel, mean):
     parameters = TRUE._replace(beta=TRUE.beta ** KERNELS[kernel].power)
     kriging = Kriging(Model(KERNELS[kernel], mean), data, parameters)
     estimate, errors = by_oracle(kernel, mean, data, targets, parameters)
-    latent, observable = kriging.predict(targets, latent=True), kriging.predict(targets, 0.9)
+    latent = kriging.predict(targets, latent=True)
+    observable = kriging.predict(targets, 0.9)
     np.testing.assert_allclose(latent.estimate, estimate, atol=1e-7)
     np.testing.assert_allclose(latent.sd**2, errors.diagonal(), atol=1e-8)
     np.testing.assert_allclose(observable.sd**2, errors.diagonal() + 0.1, atol=1e-8)
@@ -83,8 +90,11 @@ def test_two_values_at_one_place_are_averaged_even_without_a_nugget():
     [("squared_exponential", 20, 1e-6), ("exponential", 100, 1e-3), ("matern52", 100, 1e-3)],
 )
 def test_exact_intervals_cover_as_the_papers_mixture_says(kernel, count, beta):
-    rng, sd, level = np.random.default_rng(1), 150.0, 0.99
-    points, targets = oracle.scatter(rng, count), oracle.scatter(rng, 12)
+    rng = np.random.default_rng(1)
+    sd = 150.0
+    level = 0.99
+    points = oracle.scatter(rng, count)
+    targets = oracle.scatter(rng, 12)
     data = Observations(Sites.on_sphere(points, sd**2), np.zeros(count))
     kriging = Kriging(Model(KERNELS[kernel], "zero"), data, Parameters(1.0, beta, 1e-4))
     weights = next(kriging.patches(data.sites.exact(targets))).weights()
@@ -106,16 +116,15 @@ def test_exact_intervals_cover_as_the_papers_mixture_says(kernel, count, beta):
 @pytest.mark.parametrize("law", ["latitude_scaled", "cell"])
 def test_kale_covers_95_percent_of_simulated_truth(law):
     rng = np.random.default_rng(2)
-    centres, targets = oracle.grid(0, 40, 40, 70)[::2], oracle.scatter(rng, 10, (0, 40, 40, 70))
+    centres = oracle.grid(0, 40, 40, 70)[::2]
+    targets = oracle.scatter(rng, 10, (0, 40, 40, 70))
     counts = rng.integers(1, 5, len(centres)) if law == "cell" else np.ones(len(centres), int)
     sites = (
         Sites.in_cells(centres, 5, counts) if law == "cell" else Sites.on_sphere(centres, 200**2)
     )
-    owner, parameters, inside = (
-        np.repeat(np.arange(len(centres)), counts),
-        TRUE._replace(nugget=0.02),
-        [],
-    )
+    owner = np.repeat(np.arange(len(centres)), counts)
+    parameters = TRUE._replace(nugget=0.02)
+    inside = []
     kriging = Kriging(Model(), Observations(sites, np.zeros(len(sites))), parameters)
     weights = next(kriging.patches(sites.exact(targets))).weights()
     half = kriging.predict(targets).upper
@@ -130,7 +139,8 @@ def test_kale_covers_95_percent_of_simulated_truth(law):
 
 def test_mixture_quantiles_invert_the_distribution_function():
     rng = np.random.default_rng(0)
-    means, sds = 5 * rng.standard_normal((7, 200)), np.exp(3 * rng.standard_normal((7, 200)))
+    means = 5 * rng.standard_normal((7, 200))
+    sds = np.exp(3 * rng.standard_normal((7, 200)))
     weights = rng.dirichlet(np.ones(7))
     quantile = mixture_quantile(means, sds, weights, 0.025)
     np.testing.assert_allclose(weights @ ndtr((quantile - means) / sds), 0.025, atol=1e-5)
@@ -165,7 +175,9 @@ def test_area_means_use_the_joint_covariance(solver, mean):
 
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 @pytest.mark.parametrize("in_blocks", [False, True])
-def test_cross_validation_equals_kriging_again_without_the_values(solver, in_blocks):
+def test_cross_validation_equals_kriging_again_without_the_values(solver, in_blocks, monkeypatch):
+    # The blocks have two sizes, and those of each size then fill several batches.
+    monkeypatch.setattr(validation, "_ENTRIES_A_BATCH", 20)
     data, _ = problem(40)
     blocks = spatial_blocks(data) if in_blocks else None
     ours = cross_validate(Kriging(Model(solver=solver, neighbours=40), data, TRUE), blocks)
@@ -174,6 +186,8 @@ def test_cross_validation_equals_kriging_again_without_the_values(solver, in_blo
         estimate, errors = by_oracle("exponential", "constant", rest, data.sites.points[rows])
         np.testing.assert_allclose(ours.error[rows], data.values[rows] - estimate, atol=1e-8)
         np.testing.assert_allclose(ours.sd[rows] ** 2, errors.diagonal() + 0.1, atol=1e-8)
+        law = multivariate_normal(estimate, errors + 0.1 * np.eye(len(rows)))
+        np.testing.assert_allclose(ours.log_density[rows], law.logpdf(data.values[rows]), atol=1e-7)
 
 
 def test_scores_match_their_definitions():
@@ -202,7 +216,8 @@ def test_single_precision_does_not_show_in_exact_intervals(monkeypatch, extent, 
 def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugget):
     monkeypatch.setattr(patch, "_CLOSED_FORM_FROM", 0)
     rng = np.random.default_rng(0)
-    points, errors = oracle.scatter(rng, 40), rng.random(40) * (np.arange(40) % 2)
+    points = oracle.scatter(rng, 40)
+    errors = rng.random(40) * (np.arange(40) % 2)
     points[1], targets = points[3], np.vstack([points[:20], oracle.scatter(rng, 5)])
     data = Observations(Sites.on_sphere(points), rng.standard_normal(40), errors)
     found = Kriging(Model(mean="zero"), data, (1.3, 8e-4, nugget)).predict(targets, latent=True)
@@ -216,7 +231,8 @@ def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugge
 def test_a_value_with_a_vast_error_leaves_the_sd_at_its_place_as_without_it(monkeypatch):
     monkeypatch.setattr(patch, "_CLOSED_FORM_FROM", 0)
     rng = np.random.default_rng(0)
-    points, errors = oracle.scatter(rng, 40), np.append([1e14, 1e20], np.zeros(38))
+    points = oracle.scatter(rng, 40)
+    errors = np.append([1e14, 1e20], np.zeros(38))
     data = Observations(Sites.on_sphere(points), rng.standard_normal(40), errors)
     found, expected = (Kriging(Model(), d, TRUE).predict(points[:2]).sd for d in (data, data[2:]))
     np.testing.assert_allclose(found, expected, rtol=1e-8)

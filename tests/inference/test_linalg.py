@@ -1,3 +1,5 @@
+"""The whitener that works on halves, against LAPACK's."""
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,8 @@ from crugp.inference.linalg import inverse_factor
 def test_the_inverse_factor_whitens_as_well_as_lapack_does(size, nugget):
     x = np.linspace(0, 3, size)
     matrix = np.exp(-((x[:, None] - x) ** 2)) + nugget * np.eye(size)
-    ours, plain = inverse_factor(matrix.copy()), np.linalg.inv(np.linalg.cholesky(matrix))
+    ours = inverse_factor(matrix.copy())
+    plain = np.linalg.inv(np.linalg.cholesky(matrix))
     misses = [np.abs(w @ matrix @ w.T - np.eye(size)).max() for w in (ours, plain)]
     assert misses[0] < max(10 * misses[1], 1e-8)
     assert not np.triu(ours, 1).any()

@@ -9,7 +9,7 @@ import pytest
 from crugp.covariance.parameters import Parameters
 from crugp.covariance.terms import Term
 from crugp.data.readers.stations.station_files import station_anomalies
-from crugp.inference import dense, ensembles
+from crugp.inference import ensembles
 from crugp.inference.averages import Average
 from crugp.inference.fitting import fit_parameters
 from crugp.inference.kriging import Kriging
@@ -35,7 +35,7 @@ class UnitNoise:
 
 
 def clustered(count):
-    """Two crowded continents, two thin ones, and islands."""
+    """Return points in two crowded continents, two thin ones, and islands."""
     rng = np.random.default_rng(1)
     centres = np.array([[-95, 38], [12, 48], [90, 45], [25, -10], [0, 0]])
     widths = np.array([[8, 4], [6, 3], [25, 10], [12, 12], [100, 30]])
@@ -46,6 +46,7 @@ def clustered(count):
 
 
 def both_solvers(kernel, sites, parameters):
+    """Return the dense kriging and Vecchia's, of one field simulated at the sites."""
     model = Model(KERNELS[kernel], solver="dense")
     root = np.linalg.cholesky(model.covariance.matrix(sites, parameters))
     data = Observations(sites, root @ np.random.default_rng(0).standard_normal(len(sites)))
@@ -53,6 +54,7 @@ def both_solvers(kernel, sites, parameters):
 
 
 def assert_members_agree(kriging, targets, estimate, variance):
+    """Check the members' mean and sd, and return the root of their covariance."""
     members = ensembles.simulate(kriging, targets, len(targets) + 2, UnitNoise(), latent=True)
     root = members[1:] - members[0]
     assert np.abs((members[0] - estimate) / variance**0.5).max() < 0.15
@@ -61,7 +63,8 @@ def assert_members_agree(kriging, targets, estimate, variance):
 
 
 def assert_maps_agree(dense, sparse, targets=GLOBE):
-    (exact, variance), (estimate, found) = dense.moments(targets), sparse.moments(targets)
+    (exact, variance) = dense.moments(targets)
+    (estimate, found) = sparse.moments(targets)
     miss = (estimate - exact) / variance**0.5
     assert np.sqrt(np.mean(miss**2)) < 0.005
     assert np.abs(miss).max() < 0.15
@@ -72,7 +75,8 @@ def assert_maps_agree(dense, sparse, targets=GLOBE):
 def assert_means_agree(dense, sparse, *boxes):
     for box in boxes:
         average = Pieces.of(Outline((box[:2],), *box[2:]), None).in_cells
-        (exact, variance), (estimate, found) = average.moments(dense), average.moments(sparse)
+        (exact, variance) = average.moments(dense)
+        (estimate, found) = average.moments(sparse)
         assert abs(estimate - exact) < 0.05 * variance**0.5, box
         assert found**0.5 == pytest.approx(variance**0.5, rel=0.03), box
 
@@ -88,7 +92,8 @@ def assert_means_agree(dense, sparse, *boxes):
 )
 def test_a_clustered_network_gives_the_dense_map_and_members(kernel, variance, parameters):
     dense, sparse = both_solvers(kernel, Sites.on_sphere(clustered(1300), variance), parameters)
-    root, weights = assert_maps_agree(dense, sparse), np.full(len(GLOBE), 1 / len(GLOBE))
+    root = assert_maps_agree(dense, sparse)
+    weights = np.full(len(GLOBE), 1 / len(GLOBE))
     expected = Average(GLOBE, weights).moments(dense)[1] ** 0.5
     assert np.linalg.norm(root @ weights) == pytest.approx(expected, rel=0.03)
 
@@ -116,7 +121,8 @@ def test_area_means_agree_from_one_cell_to_the_globe():
 
 @pytest.mark.parametrize("law", ["exact", "cell"])
 def test_area_means_of_gridded_values_are_integrals(law):
-    rng, centres = np.random.default_rng(0), oracle.grid(0, 30, 30, 60, 1)
+    rng = np.random.default_rng(0)
+    centres = oracle.grid(0, 30, 30, 60, 1)
     centres = centres[np.hypot(*(centres - [10, 45]).T) > 5]
     cells = Sites.in_cells(centres, 1, rng.integers(1, 30, len(centres)))
     sites = cells if law == "cell" else Sites.on_sphere(centres)
@@ -126,7 +132,8 @@ def test_area_means_of_gridded_values_are_integrals(law):
 
 def test_the_mean_of_a_crowded_polar_cap_survives_its_thin_cells():
     rng = np.random.default_rng(0)
-    lon, lat = rng.uniform(-180, 180, 700), np.degrees(np.arcsin(rng.uniform(0.85, 1, 700)))
+    lon = rng.uniform(-180, 180, 700)
+    lat = np.degrees(np.arcsin(rng.uniform(0.85, 1, 700)))
     sites = Sites.on_sphere(np.column_stack([lon, lat]))
     solvers = both_solvers("matern32", sites, Parameters(1, 1.2e-3, 0.05))
     assert_means_agree(*solvers, (-180, 180, 70, 90))
@@ -149,9 +156,13 @@ class Teleconnection(Term):
 @pytest.mark.parametrize("case", ["cells", "placed", "error_covariance", "long_range"])
 def test_members_on_a_large_grid_have_the_law_of_the_dense_errors(case, monkeypatch):
     monkeypatch.setattr(ensembles, "_DENSE_UP_TO", 0)
-    monkeypatch.setattr(dense, "_FIRST_SAMPLE_SIZE", 500)
-    rng, points, kernel = np.random.default_rng(0), clustered(150), KERNELS["matern32"]
-    sites, targets, errors = Sites.on_sphere(points), GLOBE, None
+    monkeypatch.setattr("crugp.inference.dense._FIRST_SAMPLE_SIZE", 500)
+    rng = np.random.default_rng(0)
+    points = clustered(150)
+    kernel = KERNELS["matern32"]
+    sites = Sites.on_sphere(points)
+    targets = GLOBE
+    errors = None
     if case == "cells":
         targets = Sites.in_cells(oracle.grid(-120, 30, 0, 90, 3.75), 3.75, np.inf).shared()
     elif case == "placed":
@@ -163,8 +174,10 @@ def test_members_on_a_large_grid_have_the_law_of_the_dense_errors(case, monkeypa
     data = Observations(sites, rng.standard_normal(len(points)), error_covariance=errors)
     kriging = Kriging(model, data, SMOOTH)
     root = assert_members_agree(kriging, targets, *kriging.moments(targets))
-    (patch,), covariance = kriging.patches(targets), model.covariance
-    gap, white = patch.unexplained_trend, patch.white_cross
+    (patch,) = kriging.patches(targets)
+    covariance = model.covariance
+    gap = patch.unexplained_trend
+    white = patch.white_cross
     joint = covariance.cross(targets, targets, SMOOTH) - white.T @ white
     joint += gap @ kriging.trend.covariance @ gap.T
     sds = np.sqrt(joint.diagonal())

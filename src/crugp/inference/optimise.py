@@ -27,7 +27,7 @@ _DAMPING = 0.02
 _NEAR = 1.0
 # A climb stops when it expects to gain less than this, which is enough to compare two peaks.
 _CLOSE = 0.05
-# The search is over when it expects to gain less than this: a few thousandths of an error.
+# The search is over when it expects to gain less than this: about a thousandth of an error.
 _DONE = 1e-6
 # SLSQP is asked for a tenth of that, so that its result passes.
 _POLISHED = 1e-7

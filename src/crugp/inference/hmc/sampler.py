@@ -23,7 +23,7 @@ from crugp.progress import progress
 _KEPT_DISPLACEMENTS = 5_000_000
 # While a chain cools, its inflation falls by this factor at a time, gently enough to follow.
 _COOLING_FACTOR = 3.0
-# It falls at most this many times, which ends near a two-thousandth of where it began.
+# It falls at most this many times, to a two-thousandth of the variance that location errors take.
 _MOST_COOLINGS = 7
 # The chain takes this many draws at each, only to settle before the next.
 _COOLING_DRAWS = 20
