@@ -218,7 +218,8 @@ def test_the_sd_at_a_value_s_own_place_is_the_plain_formula_s(monkeypatch, nugge
     rng = np.random.default_rng(0)
     points = oracle.scatter(rng, 40)
     errors = rng.random(40) * (np.arange(40) % 2)
-    points[1], targets = points[3], np.vstack([points[:20], oracle.scatter(rng, 5)])
+    targets = np.vstack([points[:20], oracle.scatter(rng, 5)])
+    points[1] = points[3]
     data = Observations(Sites.on_sphere(points), rng.standard_normal(40), errors)
     found = Kriging(Model(mean="zero"), data, (1.3, 8e-4, nugget)).predict(targets, latent=True)
     among, cross = (

@@ -86,6 +86,7 @@ class DenseLikelihood:
         return information
 
     def _score(self, parameters: Named) -> tuple[Score, _Inverted]:
+        """Return what `score` does, and the matrices that `fisher` needs."""
         self._latest = None  # Its matrices are freed before new ones are made.
         matrix, slopes = self.covariance.with_slopes(parameters)
         whitener = linalg.inverse_factor(matrix)

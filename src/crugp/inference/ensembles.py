@@ -62,6 +62,7 @@ def _joint_factor(kriging: Kriging, targets: Sites) -> Array:
     prior = covariance.variance(targets, kriging.parameters)
 
     def factor_with(jitter: float) -> Array:
+        """Factorise the matrix with this share of each target's variance added to it."""
         # A mean of infinitely many stations has no nugget.
         latent = targets.with_layers(
             counts=np.full(len(targets), np.inf), error_variance=jitter * prior

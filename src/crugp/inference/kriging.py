@@ -82,6 +82,7 @@ class Kriging(Solved):
         places = self.data.sites.targets(targets)
 
         def summarise(patch: Patch) -> _PatchSummary:
+            """Krige one patch's targets, and find their intervals."""
             nugget = np.zeros(len(patch.targets)) if latent else patch.nugget
             sd = np.sqrt(patch.variance + nugget)
             if intervals == "exact" and not patch.sites.is_exact:

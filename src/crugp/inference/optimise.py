@@ -201,6 +201,7 @@ class Search:
         best = start
 
         def loss(w: Array) -> tuple[float, Array]:
+            """Return the fall in log likelihood and its gradient, and note the best point."""
             nonlocal best
             point = self.at(start.x + axes @ w) if w.any() else start
             best = highest([best, point])

@@ -139,6 +139,7 @@ class Model:
     neighbours: int = 30
 
     def __post_init__(self) -> None:
+        """Refuse a parameter or a mean that does not exist."""
         names = self.covariance.names
         mentioned = set(self.fixed) | (set(self.priors) - {"location_variance"})
         if unknown := mentioned - set(names):

@@ -189,6 +189,7 @@ def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialise, transition = hmc(potential_fn_gen=lambda target: target.potential, algo="NUTS")
 
     def start(position: Position, mass: Any, key: Any, target: SamplingTarget) -> Any:
+        """Return NumPyro's state at a position, with its own tuning turned off."""
         return initialise(
             position,
             num_warmup=0,
@@ -203,6 +204,7 @@ def _compiled(max_depth: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
         )
 
     def step(state: Any, step_size: Any, target: SamplingTarget) -> Any:
+        """Take one draw with this step size."""
         adapted = state.adapt_state._replace(step_size=jax.numpy.float64(step_size))
         state = transition(state._replace(adapt_state=adapted), (target,))
         facts = DrawFacts(

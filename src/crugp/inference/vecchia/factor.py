@@ -95,13 +95,11 @@ class VecchiaFactor:
 
     def precision_diagonal(self) -> Array:
         """Return the diagonal of WᵀW."""
-        whitener = self._whitener
-        sums = np.bincount(whitener.indices, whitener.data**2, minlength=len(self.data))
-        return np.asarray(sums, float)
+        return (self._whitener**2).sum(axis=0)
 
     def precision_block(self, rows: Index) -> Array:
         """Return a square part of WᵀW."""
-        columns = self._whitener_by_columns[:, rows]
+        columns = self._whitener[:, rows]
         return (columns.T @ columns).toarray()
 
     def tiles(self, targets: Sites) -> Iterator[Index]:
@@ -138,18 +136,13 @@ class VecchiaFactor:
         return Surroundings(embedded, self.order, neighbours, is_clustered(embedded, neighbours))
 
     @cached_property
-    def _whitener(self) -> csr_array:
-        """W as a sparse matrix. A set's padding has no weight, and is dropped."""
+    def _whitener(self) -> csc_array:
+        """W, stored by columns so that a few of them can be taken without a pass over the rest."""
         size, width = self.sets.shape
         columns = np.maximum(self.sets, 0).ravel()
         matrix = csr_array((self.weights.flatten(), columns, np.arange(size + 1) * width))
-        matrix.eliminate_zeros()
-        return matrix
-
-    @cached_property
-    def _whitener_by_columns(self) -> csc_array:
-        """W in the form that gives a few columns without a pass over all the rest."""
-        return self._whitener.tocsc()
+        matrix.eliminate_zeros()  # These are the sets' padding.
+        return matrix.tocsc()
 
     def _rough_solve(self, vector: Array) -> Array:
         return self._whitener.T @ (self._whitener @ vector)

@@ -97,6 +97,7 @@ def _in_two_parts(kriging: Solved, pieces: Sites, weights: Array, noise: Array) 
     """
 
     def krige_tile(link: Link) -> _KrigedTile:
+        """Do all the work of one tile, which needs no result of any other."""
         rows = link.rows
         values = kriging.factor.neighbourhood(rows, link.is_close)
         signal = LocalFactor(values.matrix - np.diag(noise[rows]))
