@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import crugp
-from crugp.analysis.sequence import FIT
+from crugp.analysis.sequence import FIT, PREPARE
 from crugp.analysis.stage import Task
 from crugp.errors import InputError
 from crugp.output.figures.learned_maps import LearnedMaps
@@ -49,6 +49,7 @@ def test_the_workflow_gives_what_the_api_does_and_learns_once(folder):
 def test_a_covariance_of_other_settings_is_refused(folder, monkeypatch):
     monkeypatch.chdir(folder)
     keys = {"source": "data.nc", "covariance": "learned", "years": 1975, "learn_years": "1971-1982"}
+    jobs.make(jobs.folder_of(**keys), PREPARE)
     with pytest.raises(InputError, match=r"covariance\.nc was made with learn_years: null"):
         run_task(jobs.folder_of(**keys), Task(FIT, "kale"))
 

@@ -2,6 +2,7 @@
 
 from crugp.analysis.sequence import PREPARE, STAGES
 from crugp.analysis.stage import Task, Workload
+from crugp.workflow.job_process import run_in_new_process
 
 
 def task_of(stage, wildcards):
@@ -51,6 +52,7 @@ def of_wildcards(function, stage):
     return lambda wildcards: function(stage, wildcards)
 
 
+STAGE_NAMED = {stage.name: stage for stage in STAGES}
 RESULT_FOLDERS = {folder.path for folder in FOLDERS.values()}
 MADE_FROM = {stage.name: of_wildcards(stage_made_from, stage) for stage in STAGES}
 
@@ -71,5 +73,11 @@ for stage in STAGES:
             method="|".join(stage.methods),
         priority: int(stage.runs_early)
         threads: of_wildcards(stage_threads, stage)
-        script:
-            "../scripts/run_stage.py"
+        run:
+            run_in_new_process(
+                FOLDERS[wildcards.analysis],
+                task_of(STAGE_NAMED[rule], wildcards),
+                log=log[0],
+                cores=threads,
+                scheduler=CONFIG.scheduler,
+            )

@@ -7,14 +7,13 @@ from typing import Any
 import xarray as xr
 
 from crugp.analysis.pipeline import Job, Pipeline, Store, module_of
-from crugp.analysis.sequence import PREPARE, STAGES
+from crugp.analysis.sequence import PREPARE
 from crugp.analysis.stage import Task
-from crugp.cli import console
-from crugp.config.workflow import load_config
 from crugp.errors import InputError
 from crugp.execution import archive
 from crugp.execution.runner import Runner, checkpoints_beside
 from crugp.files import atomic
+from crugp.inference.linalg import one_blas_thread
 from crugp.output.writing import in_blocks, open_result
 from crugp.progress import only_errors_from
 from crugp.workflow.folder import SIZE_NOTE, ResultsFolder
@@ -52,17 +51,6 @@ class FolderStore(Store):
         return result
 
 
-def run_job(snakemake: Any) -> None:
-    """Run the task of the rule that Snakemake started this script for."""
-    with console.job(snakemake.log[0]):
-        config = load_config(snakemake.config, "config")
-        name = snakemake.wildcards.analysis
-        (stage,) = (stage for stage in STAGES if stage.name == snakemake.rule)
-        task = Task(stage, snakemake.wildcards.get("method"))
-        folder = ResultsFolder(name, config.analyses[name])
-        run_task(folder, task, snakemake.threads, config.scheduler)
-
-
 def run_task(
     folder: ResultsFolder, task: Task, cores: int = 1, scheduler: str | None = None
 ) -> None:
@@ -76,7 +64,8 @@ def run_task(
             raise InputError(f"{fault}. Run the workflow again.")
     receipt = folder.receipt(task)
     store = FolderStore(folder, task)
-    with Runner(cores, scheduler, checkpoints_beside(receipt)) as runner:
+    # Jobs share the machine, and each has only its own cores.
+    with one_blas_thread(), Runner(cores, scheduler, checkpoints_beside(receipt)) as runner:
         pipeline = Pipeline(folder.settings, runner, store)
         pipeline.result(task)
         if task.stage is PREPARE:

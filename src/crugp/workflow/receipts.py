@@ -72,14 +72,16 @@ def receipt_beside(log: str) -> str:
 def require_receipts(
     workflow: Any, made_from: Mapping[str, Callable[[Any], MadeFrom]] | None = None
 ) -> None:
-    """Give every rule that has a script a receipt, and keep its results through a failure.
+    """Give every rule that does work a receipt, and keep its results through a failure.
 
-    `made_from` has a function of the wildcards under a rule's name. Other rules go by their params.
+    `made_from` has a function of the wildcards under the name of each stage's rule. Any other rule
+    that has a script goes by its params.
     """
     for rule in workflow.rules:
-        if rule.is_script:
-            by_params = partial(_params_of, dict(rule.params.items()))
-            _require_receipt(workflow, rule, (made_from or {}).get(rule.name, by_params))
+        if made_from and rule.name in made_from:
+            _require_receipt(workflow, rule, made_from[rule.name])
+        elif rule.is_script:
+            _require_receipt(workflow, rule, partial(_params_of, dict(rule.params.items())))
 
 
 @contextmanager

@@ -3,3 +3,5 @@
 rerun-incomplete: true
 nolock: true
 scheduler: greedy
+# Each stage's rule starts its own process, so Snakemake need not start another round it.
+force-use-threads: true
