@@ -1,17 +1,19 @@
 """Timing, agreement checks and the data that several rows share."""
 
 import os
-import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 Rows = Iterator[tuple[str, ...]]
 PRIORS = {"tau2": (0.0, 10.0), "beta": (1e-6, 1e-2), "nugget": (0.0, 10.0)}
+_MEMORY_POLL_SECONDS = 0.25
 
 
 def reference(name: str) -> Path:
@@ -34,15 +36,32 @@ def race(*works: Callable[[], Any], rounds: int = 1) -> list[tuple[float, Any]]:
 
 
 def command(*arguments: Any, folder: str | Path) -> tuple[float, float]:
-    """The seconds that a crugp command takes, and the peak GB of its largest process."""
+    """The seconds that a crugp command takes, and the most GB seen in any one of its processes."""
     start = time.perf_counter()
     with Path(folder, "log").open("w+") as log:
         words = [sys.executable, "-m", "crugp", *map(str, arguments)]
-        child = subprocess.Popen(words, cwd=folder, stdout=log, stderr=log)
-        _, status, usage = os.wait4(child.pid, 0)
+        child = psutil.Popen(words, cwd=folder, stdout=log, stderr=log)
+        # The system's own peak leaves out the workflow's jobs, which are forks of a server.
+        peak = 0
+        while True:
+            try:
+                status = child.wait(timeout=_MEMORY_POLL_SECONDS)
+                break
+            except psutil.TimeoutExpired:
+                peak = max(peak, _largest_memory(child))
         log.seek(0)
         check(status == 0, log.read()[-2000:])
-    return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return time.perf_counter() - start, peak / 1e9
+
+
+def _largest_memory(parent: psutil.Process) -> int:
+    """The resident bytes of the largest among a process and all that it has started."""
+    sizes = [0]
+    with suppress(psutil.Error):
+        for process in (parent, *parent.children(recursive=True)):
+            with suppress(psutil.Error):
+                sizes.append(process.memory_info().rss)
+    return max(sizes)
 
 
 def rms(values: Any) -> float:

@@ -120,7 +120,7 @@ def whole_run(tmp_path_factory):
 def test_every_file_is_remade_if_it_is_lost_or_changed(whole_run):
     shutil.copytree(whole_run, ".", dirs_exist_ok=True)
     files = [path for path in Path("results/mine").rglob("*") if path.is_file()]
-    files.remove(Path("results/mine/work/size.txt"))  # It only advises on threads.
+    files.remove(Path("results/mine/work/size.json"))  # It only advises on threads.
     names = {path.name for path in files}
     assert {"area_means.nc", "kile_annual.nc", "hindcast.csv", "zones.pdf"} <= names
     assert outdated(SERIES, REPORT, None) == []

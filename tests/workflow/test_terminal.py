@@ -12,7 +12,7 @@ import pytest
 
 import crugp
 from crugp.analysis import threads
-from crugp.analysis.stage import Workload
+from crugp.analysis.stage import DataSize, Workload
 from crugp.cli.console import WATCHED, job, progress_file
 from crugp.cli.terminal import driver, failures
 from crugp.cli.terminal.headlines import headline
@@ -207,17 +207,30 @@ def test_the_slurm_profile_is_found_by_name_and_yields_to_the_user_s(tmp_path, m
 @pytest.mark.parametrize(("monthly", "count"), [(False, 1), (True, 10)])
 def test_a_hindcast_s_threads_follow_its_own_years(monthly, count):
     settings = Analysis(hindcast="1981-1990:1881-1890", methods="kale", monthly=monthly)
-    assert threads.for_hindcasting(Workload(settings, None, 0, 2)) == count
+    assert threads.for_hindcasting(Workload(settings, None, DataSize(), 2)) == count
 
 
 def test_chains_and_large_fields_ask_for_threads():
     quick, usual = Analysis(draws="auto"), Analysis()
     asked = [(quick, 85, 2), (quick, 85, 8), (quick, 750, 2), (usual, 85, 2)]
-    works = [Workload(settings, "hmc", values, cores) for settings, values, cores in asked]
+    works = [
+        Workload(settings, "hmc", DataSize(values, values), cores)
+        for settings, values, cores in asked
+    ]
     assert list(map(threads.for_sampling, works)) == [1, 4, 4, 4]
-    works = [Workload(usual, "kale", values, 2) for values in (85, 5000, 15_000, 80_000)]
+    works = [
+        Workload(usual, "kale", DataSize(values, values), 2)
+        for values in (85, 5000, 15_000, 80_000)
+    ]
     assert list(map(threads.for_fitting, works)) == [1, 1, 2, 4]
     assert list(map(threads.for_predicting, works)) == [1, 4, 4, 4]
+
+
+def test_a_small_record_is_learned_without_workers():
+    own, other = (Analysis(covariance="learned", learn_from=name) for name in (None, "era5.nc"))
+    asked = [(own, 0), (own, 400), (own, 2592), (other, 400)]
+    works = [Workload(settings, None, DataSize(places, 50), 2) for settings, places in asked]
+    assert list(map(threads.for_learning, works)) == [5, 1, 5, 5]
 
 
 class CountedError(Exception):
@@ -239,7 +252,7 @@ def count_blocks(runner, function, tasks, count):
 )
 def test_a_job_asks_for_as_many_threads_as_it_has_blocks(monkeypatch, options):
     data = fields.monthly_field(24, seen=1)[0]
-    work = Workload(Analysis(**options), "kile", 0, 2)
+    work = Workload(Analysis(**options), "kile", DataSize(), 2)
     fitted = crugp.fit(data, "kile", **options)
     monkeypatch.setattr(Runner, "map", count_blocks)
     with pytest.raises(CountedError) as blocks:

@@ -41,7 +41,7 @@ def stage_threads(stage, wildcards):
     # Snakemake asks again just before a job starts, when the size of the data is known.
     cores = workflow.resource_settings.cores or 1
     method = wildcards.get("method")
-    return stage.threads(Workload(folder.settings, method, folder.most_values(), cores))
+    return stage.threads(Workload(folder.settings, method, folder.data_size(), cores))
 
 
 def stage_made_from(stage, wildcards):

@@ -14,20 +14,28 @@ from crugp.config.keys import Decides
 Condition = Callable[[Analysis], bool]
 
 
+class DataSize(NamedTuple):
+    """How many `places` the observations have, and the `most_values` in any one field.
+
+    Both are 0 until the data are prepared.
+    """
+
+    places: int = 0
+    most_values: int = 0
+
+
 class Workload(NamedTuple):
     """What decides how many threads a job of the workflow can keep busy.
 
     Attributes
     ----------
-    most_values
-        The most values in any field, or 0 until the data are prepared.
     cores
         How many the whole run may use.
     """
 
     settings: Analysis
     method: str | None
-    most_values: int
+    size: DataSize
     cores: int
 
 

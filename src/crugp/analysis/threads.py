@@ -12,6 +12,8 @@ _MOST_WORKERS = 16  # More would keep a job waiting in a cluster's queue for a w
 _USUAL_TARGETS = 10_000
 # Up to this many values, compiling the sampler takes about as long as running a short chain.
 _QUICK_CHAINS_UP_TO = 100
+# At so few places, learning or a hindcast takes seconds, much as starting Dask's workers does.
+_FEW_PLACES = 500
 _VALUES_A_THREAD = 10_000  # With fewer each, the threads of a fit mostly wait for Python's lock.
 
 
@@ -22,6 +24,8 @@ def for_series(work: Workload) -> int:
 
 def for_learning(work: Workload) -> int:
     """The work is split into five folds, or by calendar month."""
+    if _is_small(work) and not work.settings.learn_from:
+        return 1
     return 8 if work.settings.monthly else 5
 
 
@@ -32,14 +36,14 @@ def for_fitting(work: Workload) -> int:
         return 1
     if settings.pooled:
         return settings.fields_a_year
-    within_a_field = min(math.ceil(work.most_values / _VALUES_A_THREAD), MOST_THREADS)
+    within_a_field = min(math.ceil(work.size.most_values / _VALUES_A_THREAD), MOST_THREADS)
     return max(for_series(work), within_a_field)
 
 
 def for_sampling(work: Workload) -> int:
     """One for each chain. But each compiles the sampler, so on few cores quick ones take turns."""
     settings = work.settings
-    is_small = settings.fields == 1 and work.most_values <= _QUICK_CHAINS_UP_TO
+    is_small = settings.fields == 1 and work.size.most_values <= _QUICK_CHAINS_UP_TO
     if is_small and settings.draws == "auto" and work.cores < settings.chains:
         return 1
     return min(settings.fields * settings.chains, _MOST_WORKERS)
@@ -49,7 +53,7 @@ def for_predicting(work: Workload) -> int:
     """One for each block of maps, or a few for the tiles of one large field."""
     settings = work.settings
     is_sampled = work.method in SAMPLERS
-    if settings.fields == 1 and not is_sampled and _is_too_large_for_dense(work.most_values):
+    if settings.fields == 1 and not is_sampled and _is_too_large_for_dense(work.size.most_values):
         return MOST_THREADS
     # A file of targets may be long, and a covariate may vary. Each step is then a block.
     if is_sampled or isinstance(settings.target, str) or settings.covariates:
@@ -68,16 +72,20 @@ def for_hindcasting(work: Workload) -> int:
     settings = work.settings
     assert settings.hindcast
     years = settings.hindcast[0]
-    tested = work._replace(settings=settings.model_copy(update={"years": years}), most_values=0)
+    tested = work._replace(settings=settings.model_copy(update={"years": years}))
     to_fit = for_learning(tested) if settings.covariance == "learned" else for_fitting(tested)
     if set(settings.methods_for(years)) & set(SAMPLERS):
         return max(to_fit, min(tested.settings.fields * settings.chains, _MOST_WORKERS))
-    return max(to_fit, for_series(tested))
+    return to_fit if _is_small(work) else max(to_fit, for_series(tested))
 
 
 def for_drawing(work: Workload) -> int:
     """One process draws the maps, and another the charts."""
     return 2
+
+
+def _is_small(work: Workload) -> bool:
+    return 0 < work.size.places <= _FEW_PLACES
 
 
 def _is_too_large_for_dense(values: int) -> bool:

@@ -10,14 +10,14 @@ from pathlib import Path
 
 from crugp.analysis.paths import check_nothing_is_lost
 from crugp.analysis.sequence import STAGES, input_files
-from crugp.analysis.stage import Task
+from crugp.analysis.stage import DataSize, Task
 from crugp.config.analysis import Analysis
 from crugp.data.fetch.checksums import content_digest
 from crugp.execution.code import code_hash
 from crugp.workflow.receipts import MadeFrom, receipt_beside, why_out_of_date
 
-# The prepare job notes the most values in a field here, by which later jobs ask for threads.
-SIZE_NOTE = "work/size.txt"
+# The prepare job notes the size of the data here, by which later jobs ask for threads.
+SIZE_NOTE = "work/size.json"
 
 
 @dataclass
@@ -58,12 +58,12 @@ class ResultsFolder:
         """Say why a task's files are not the ones asked for, or give None if they are."""
         return why_out_of_date(self.receipt(task), self.made_from(task))
 
-    def most_values(self) -> int:
-        """The most values in any field, or 0 until the data are prepared."""
+    def data_size(self) -> DataSize:
+        """What the prepare job noted, if it has run."""
         try:
-            return int((self.path / SIZE_NOTE).read_text(encoding="ascii"))
-        except (OSError, ValueError):
-            return 0
+            return DataSize(**json.loads((self.path / SIZE_NOTE).read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return DataSize()
 
     def check_paths(self) -> None:
         """Refuse an input that is missing, or that lies where a result would be put or removed."""

@@ -1,5 +1,6 @@
 """A job of the workflow: one task of the pipeline, from the files of earlier jobs to its own."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import xarray as xr
 
 from crugp.analysis.pipeline import Job, Pipeline, Store, module_of
 from crugp.analysis.sequence import PREPARE
-from crugp.analysis.stage import Task
+from crugp.analysis.stage import DataSize, Task
 from crugp.errors import InputError
 from crugp.execution import archive
 from crugp.execution.runner import Runner, checkpoints_beside
@@ -81,9 +82,12 @@ def _look_ahead(pipeline: Pipeline, store: FolderStore) -> None:
     with only_errors_from("crugp"):
         preflight(pipeline)
     with open_result(store.path("observations.nc")) as observations:
-        most = max(map(_most_values, in_blocks(observations[["observed"]])))
+        size = DataSize(
+            places=observations["observed"][0].size,
+            most_values=max(map(_most_values, in_blocks(observations[["observed"]]))),
+        )
     with atomic(store.path(SIZE_NOTE)) as scratch:
-        scratch.write_text(str(most), encoding="ascii")
+        scratch.write_text(json.dumps(size._asdict()), encoding="ascii")
 
 
 def _most_values(block: xr.Dataset) -> int:
