@@ -62,7 +62,7 @@ def _differences(job: Job) -> Iterator[xr.Dataset]:
     """Read the methods' files side by side, and yield their differences a block at a time."""
     methods = job.settings.chosen_methods
     with ExitStack() as files:
-        maps = {}
+        maps: dict[str, xr.Dataset] = {}
         for method in methods:
             path = job.path(f"{method}.nc")
             assert path is not None
