@@ -1,4 +1,4 @@
-"""The areas to average over, and the data's plain mean in each."""
+"""Which areas are averaged over, and how much of each the map covers."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -8,179 +8,168 @@ import numpy as np
 import xarray as xr
 
 from crugp.config.analysis import Analysis
-from crugp.data.assemble.layout import places_of
 from crugp.data.domain import Domain
-from crugp.data.space.places import Axis, Grid
-from crugp.data.space.raster import Raster
 from crugp.data.targets import Targets
 from crugp.errors import InputError
 from crugp.means.area_pieces import Outline, Pieces
-from crugp.model.geometry import Array
-from crugp.steps.places import points_of
+from crugp.means.boxes import Box
 
 log = logging.getLogger(__name__)
 
-Box = tuple[float, float, float, float]
-
-_STANDARD: dict[str, Box] = {
-    "northern_hemisphere": (-180, 180, 0, 90),
-    "southern_hemisphere": (-180, 180, -90, 0),
-    "arctic": (-180, 180, 66.56, 90),
+_STANDARD_AREAS = {
+    "northern_hemisphere": Box(west=-180, east=180, south=0, north=90),
+    "southern_hemisphere": Box(west=-180, east=180, south=-90, north=0),
+    "arctic": Box(west=-180, east=180, south=66.56, north=90),  # From the Arctic Circle.
 }
-_ENOUGH_MAPPED = 0.9
-_EVERYWHERE = Raster(
-    Grid(Axis.between(np.array([-180.0, 180])), Axis.between(np.array([-90.0, 90]))),
-    np.ones((1, 1)),
-)
+# A standard area is reported only if this share of it is mapped. A map that stops a little short
+# of the pole then has an Arctic mean, but a map of one continent has no hemisphere's.
+_ENOUGH_FOR_A_STANDARD_AREA = 0.9
+# An area that was asked for draws a warning below this share. Any more would print as 99% or 100%.
+_ENOUGH_FOR_NO_WARNING = 0.99
+# A box with this share on the map is wholly on it, but for the rounding of the grid's edges.
+_WHOLLY_ON_THE_MAP = 0.999
 
 
 @dataclass(frozen=True)
 class Area:
-    """The part of a `box` that is mapped: the `spans` of longitude between two latitudes."""
+    """An area to average over.
+
+    Attributes
+    ----------
+    box
+        The box that was named.
+    outline
+        The part of the box that is mapped, which the mean is of.
+    targets
+        The map's targets, which bring the domain and any covariates.
+    """
 
     box: Box
-    spans: tuple[tuple[float, float], ...]
-    south: float
-    north: float
+    outline: Outline
     targets: Targets
 
     @property
     def domain(self) -> Domain | None:
+        """The land, sea or mask that the mean is limited to, if any."""
         return self.targets.domain
 
     @property
-    def width(self) -> float:
-        return sum(east - west for west, east in self.spans)
-
-    @property
     def share_spanned(self) -> float:
-        return min(_size((0, self.width, self.south, self.north)) / _size(self.box), 1.0)
+        """The share of the box's area that lies in the outline."""
+        return min(self.outline.size / self.box.outline.size, 1.0)
 
     @cached_property
     def share_mapped(self) -> float:
-        """Less what lacks a covariate, in the best of the first, middle and last steps."""
+        """The share of the box that is in the outline and has every covariate.
+
+        If the covariates vary in time, the best of the first, middle and last steps is taken.
+        """
         if not self.targets.covariates:
             return self.share_spanned
-        last = (len(self.targets.months) - 1) * self.targets.varies
-        known = max(self.for_step(step).share_known for step in {0, last // 2, last})
-        return self.share_spanned * known
+        last = len(self.targets.months) - 1 if self.targets.varies else 0
+        share_known = max(self.for_step(step).share_known for step in {0, last // 2, last})
+        return self.share_spanned * share_known
 
     @property
     def share_inside(self) -> float:
-        """Of the mapped part, in the domain."""
+        """The share of the outline's area that lies in the domain."""
         if self.domain is None:
             return 1.0
-        lat = np.array([[self.south, self.north]])
-        inside = self.domain.surface.raster().integrals(np.array(self.spans), lat).sum()
-        return min(inside / _size((0, self.width, self.south, self.north)), 1.0)
+        inside = self.outline.size_within(self.domain.surface.raster())
+        return min(inside / self.outline.size, 1.0)
 
     @cached_property
     def pieces(self) -> Pieces:
+        """The outline's part of the domain, cut into weighted cells."""
         inside = self.domain.surface.raster() if self.domain else None
-        return Pieces.of(Outline(self.spans, self.south, self.north), inside)
+        return Pieces.of(self.outline, inside)
 
     def for_step(self, step: int) -> Pieces:
-        """What a worker needs, which is light without the domain."""
+        """The pieces with that step's covariates, and without the domain's large raster.
+
+        These are what is sent to a worker.
+        """
         pieces = replace(self.pieces, domain=None)
-        return pieces.with_covariates(self.targets, step) if self.targets.covariates else pieces
+        if self.targets.covariates:
+            return pieces.with_covariates(self.targets, step)
+        return pieces
 
 
 def areas_of(observations: xr.Dataset, targets: Targets, settings: Analysis) -> dict[str, Area]:
-    """The region, the standard areas that it nearly covers, and the user's boxes."""
-    layout = targets.layout
-    if "point" in layout.dims:
+    """The areas by name: `region`, the standard ones that it nearly covers, and the user's boxes.
+
+    A map of points has none. A user's box that lies off the map or the domain is refused.
+    """
+    if "point" in targets.layout.dims:
         if settings.boxes:
             raise InputError(
                 "`boxes` need a grid to average over. Set `target` to a spacing in degrees."
             )
         return {}
-    lon, lat = layout["lon_bnds"].values, layout["lat_bnds"].values
-    mapped: Box = float(lon.min()), float(lon.max()), float(lat.min()), float(lat.max())
-    region: Box = tuple(map(float, observations.attrs["region"]))  # type: ignore[assignment]
-    # A map's edges fall within a cell of the region's, unless it is another dataset's grid.
-    cell = np.ptp(lon, axis=1).max(), np.ptp(lat, axis=1).max()
-    if (np.abs((np.subtract(mapped, region) + 180) % 360 - 180) > np.repeat(cell, 2)).any():
-        region = mapped
+    extent = _extent_of(targets.layout)
+    region = _region_mapped(observations, targets.layout)
+    users_boxes = {name: Box(*edges) for name, edges in settings.boxes.items()}
     areas = {}
-    for name, box in ({"region": region} | _STANDARD | settings.boxes).items():
-        area = _within(box, mapped, targets)
-        if not (area and area.share_spanned > 0.999):
-            area = _within(box, region, targets) or area
-        if name in settings.boxes and area is None:
-            raise InputError(f"The box {name} lies outside the map. Give west, east, south, north.")
-        if area and not area.share_inside:
-            if name in settings.boxes:
-                raise InputError(f"The box {name} lies outside `domain`. Move it, or leave it out.")
+    for name, box in ({"region": region} | _STANDARD_AREAS | users_boxes).items():
+        area = _mapped_part(box, extent, region, targets)
+        if name in users_boxes:
+            _check_users_box(name, area)
+        if area is None or not area.share_inside:
             continue
-        is_asked = name in settings.boxes or name == "region"
-        if area and (is_asked or area.share_mapped >= _ENOUGH_MAPPED):
+        if name in users_boxes or name == "region":
             areas[name] = area
-        if area and is_asked and area.share_mapped < 0.99:
-            log.warning(
-                "The map covers only %.0f%% of the %s; its mean is of that part.",
-                *(100 * area.share_mapped, f"box {name}" if name in settings.boxes else name),
-            )
+            _warn_if_partly_mapped(f"box {name}" if name in users_boxes else name, area)
+        elif area.share_mapped >= _ENOUGH_FOR_A_STANDARD_AREA:
+            areas[name] = area
     return areas
 
 
-def plain_means(observations: xr.Dataset, areas: dict[str, Area]) -> tuple[Array, Array]:
-    """The mean of the values in each box and the share of it that they cover, as (area, time).
+def _extent_of(grid: xr.Dataset) -> Box:
+    """The box that a grid's cells fill."""
+    lon = grid["lon_bnds"].values
+    lat = grid["lat_bnds"].values
+    return Box(float(lon.min()), float(lon.max()), float(lat.min()), float(lat.max()))
 
-    Cells are weighted by their area in the domain, and points in it equally; points cover nothing.
+
+def _region_mapped(observations: xr.Dataset, grid: xr.Dataset) -> Box:
+    """The data's region, if the map is of that; and otherwise the map's own extent.
+
+    A map's edges fall within a cell of the region's, unless it is on another dataset's grid.
     """
-    is_grid, boxes = "lat_bnds" in observations.variables, [area.box for area in areas.values()]
-    domain, sizes = next(iter(areas.values())).domain, np.full(len(boxes), np.nan)
-    if is_grid:
-        inside = domain.surface.raster() if domain else _EVERYWHERE
-        weights = np.array([_overlaps(observations, box, inside).ravel() for box in boxes])
-        for row, box in enumerate(boxes):
-            bounds = np.array([[[box[0], box[0] + _width(box)]], [box[2:]]])
-            sizes[row] = inside.integrals(*bounds).item()
-    else:
-        lon, lat = points_of(observations).T
-        weights = 1.0 * np.array(
-            [
-                ((lon - box[0]) % 360 <= _width(box) + 1e-9) & (box[2] <= lat) & (lat <= box[3])
-                for box in boxes
-            ]
+    region = Box(*map(float, observations.attrs["region"]))
+    extent = _extent_of(grid)
+    cell_width = np.ptp(grid["lon_bnds"].values, axis=1).max()
+    cell_height = np.ptp(grid["lat_bnds"].values, axis=1).max()
+    edges_apart = np.abs((np.subtract(extent, region) + 180) % 360 - 180)
+    if (edges_apart > [cell_width, cell_width, cell_height, cell_height]).any():
+        return extent
+    return region
+
+
+def _mapped_part(box: Box, extent: Box, region: Box, targets: Targets) -> Area | None:
+    """The part of a box to average over, or None if it lies off the map.
+
+    A box that the map's `extent` holds is kept whole. Any other is cut to the `region`, so that
+    its mean does not depend on where the map's outermost cells happen to end.
+    """
+    on_the_map = box.part_within(extent)
+    if on_the_map and Area(box, on_the_map, targets).share_spanned > _WHOLLY_ON_THE_MAP:
+        return Area(box, on_the_map, targets)
+    outline = box.part_within(region) or on_the_map
+    return Area(box, outline, targets) if outline else None
+
+
+def _check_users_box(name: str, area: Area | None) -> None:
+    if area is None:
+        raise InputError(f"The box {name} lies outside the map. Give west, east, south, north.")
+    if not area.share_inside:
+        raise InputError(f"The box {name} lies outside `domain`. Move it, or leave it out.")
+
+
+def _warn_if_partly_mapped(description: str, area: Area) -> None:
+    if area.share_mapped < _ENOUGH_FOR_NO_WARNING:
+        log.warning(
+            "The map covers only %.0f%% of the %s; its mean is of that part.",
+            100 * area.share_mapped,
+            description,
         )
-        weights *= domain.shares(places_of(observations)) > 0 if domain else 1
-    totals, seen = np.empty((2, len(boxes), observations.sizes["time"]))
-    length = 2**21 // weights.shape[1] + 1
-    for start in range(0, totals.shape[1], length):
-        part = slice(start, start + length)
-        values = observations["observed"][part].values.reshape(-1, weights.shape[1]).T
-        totals[:, part], seen[:, part] = (
-            weights @ np.nan_to_num(values),
-            weights @ np.isfinite(values),
-        )
-    return totals / np.where(seen > 0, seen, np.nan), np.minimum(seen / sizes[:, None], 1)
-
-
-def _within(box: Box, outer: Box, targets: Targets) -> Area | None:
-    west, south, north = box[0], max(box[2], outer[2]), min(box[3], outer[3])
-    spans = [(west, west + _width(box))]
-    if _width(outer) < 360:
-        start = west + (outer[0] - west) % 360
-        turns = ((start + turn, start + turn + _width(outer)) for turn in (-360, 0))
-        spans = [(max(low, west), min(high, spans[0][1])) for low, high in turns]
-    spans = [(low, high) for low, high in spans if high - low > 1e-9]
-    is_empty = not spans or north - south <= 1e-9
-    return None if is_empty else Area(box, tuple(spans), south, north, targets)
-
-
-def _width(box: Box) -> float:
-    return min(box[1] - box[0], 360) if box[1] > box[0] else box[1] - box[0] + 360
-
-
-def _size(box: Box) -> float:
-    return _width(box) * float(np.diff(np.sin(np.radians(box[2:])))[0])
-
-
-def _overlaps(grid: xr.Dataset, box: Box, inside: Raster) -> Array:
-    """The area of each cell that is in the box and the domain."""
-    lat, lon = np.clip(grid["lat_bnds"].values, box[2], box[3]), grid["lon_bnds"].values
-    lon = lon - 360 * np.floor((lon[:, :1] - box[0]) / 360)
-    # A cell may reach past the seam, into the box's next turn.
-    parts = (np.clip(lon - turn, box[0], box[0] + _width(box)) for turn in (0, 360))
-    return np.sum([inside.integrals(part, lat) for part in parts], axis=0)

@@ -1,4 +1,7 @@
-"""Which values a hindcast hides, and the table of its scores."""
+"""Which values a hindcast hides, and the table of its scores.
+
+A hindcast gives the *tested* years the gaps of as many *earlier* years, month by month.
+"""
 
 import logging
 from typing import NamedTuple
@@ -12,20 +15,33 @@ from crugp.errors import InputError
 from crugp.model.geometry import Index
 from crugp.skill.hindcast_scores import gap_scores
 from crugp.skill.zone_tables import ScoredScheme, groups, table_of
+from crugp.steps.periods import periods_of
 
 log = logging.getLogger(__name__)
 
-Years = tuple[int, int]
+FirstAndLastYear = tuple[int, int]
 
 
 class Hindcast(NamedTuple):
-    """The years that were tested, those whose coverage they got, and each method's tallies."""
+    """What a hindcast found.
 
-    tested: Years
-    earlier: Years
+    Attributes
+    ----------
+    tested, earlier
+        The years that were tested, and those whose coverage they were given.
+    trials
+        Each method's tallies.
+    covariance
+        The `covariance` setting of those trials.
+    yardsticks
+        The tallies of the stationary model, to set beside a learned one's. There may be none.
+    """
+
+    tested: FirstAndLastYear
+    earlier: FirstAndLastYear
     trials: list[ScoredScheme]
     covariance: str
-    yardsticks: list[ScoredScheme]  # of the stationary model, to set beside a learned one
+    yardsticks: list[ScoredScheme]
 
     def table(self) -> pd.DataFrame:
         """What `hindcast.csv` holds."""
@@ -36,55 +52,71 @@ class Hindcast(NamedTuple):
 
 
 def hide(record: xr.Dataset, settings: Analysis) -> tuple[Index, xr.Dataset, xr.Dataset]:
-    """The steps to test; the record with their earlier gaps; and only the values so hidden."""
+    """Hide from each tested step the places that its earlier partner lacks.
+
+    Returns the steps that have a partner, the record without the hidden values, and a copy of the
+    record with only those values.
+    """
     assert settings.hindcast
-    (first, last), (earlier, _) = settings.hindcast
-    year, month = record["year"].values, record["month"].values
-    # A season belongs to the year that it ends in.
-    year = year + (month > (settings.months or (12,))[-1])
-    position = {date: k for k, date in enumerate(zip(year.tolist(), month.tolist(), strict=True))}
-    partners = np.arange(len(year))
-    for k in np.flatnonzero((first <= year) & (year <= last)):
-        partners[k] = position.get((year[k] - first + earlier, month[k]), k)
+    (first_tested, last_tested), (first_earlier, _) = settings.hindcast
+    last_month = settings.months[-1] if settings.months else 12
+    dates = []
+    for period in periods_of(record):
+        assert period.year is not None
+        # The months of a season belong to the year that it ends in.
+        year = period.year + 1 if period.month > last_month else period.year
+        dates.append((year, period.month))
+    step_of_date = {date: step for step, date in enumerate(dates)}
+
+    own_steps = np.arange(len(dates))
+    partners = own_steps.copy()
+    for step, (year, month) in enumerate(dates):
+        if first_tested <= year <= last_tested:
+            partners[step] = step_of_date.get((year - first_tested + first_earlier, month), step)
     observed = record["observed"]
-    was_seen = observed.variable[partners].notnull()
-    seen, hidden = (record.assign(observed=observed.where(mask)) for mask in (was_seen, ~was_seen))
-    return np.flatnonzero(partners != np.arange(len(year))), seen, hidden
-
-
-def _scores(trial: ScoredScheme, covariance: str) -> pd.DataFrame:
-    table = table_of("zone_scores", [trial]).drop(columns="scheme")
-    table.insert(1, "covariance", covariance)
-    table[["gap_mean_rmse", "gap_mean_bias", "fields", "seen"]] = pd.DataFrame(
-        gap_scores(trial.sums, rows, steps) for *_, rows, steps in groups(trial)
-    )
-    return table
+    partner_has_value = observed.variable[partners].notnull()
+    seen = record.assign(observed=observed.where(partner_has_value))
+    hidden = record.assign(observed=observed.where(~partner_has_value))
+    return np.flatnonzero(partners != own_steps), seen, hidden
 
 
 def touched_years(settings: Analysis) -> range:
-    """The years that hold hidden values. Winter's months start in the year before."""
+    """The years of the steps that may hold hidden values.
+
+    They are the tested years, and the year before if a monthly series starts in it, as DJF does.
+    """
     assert settings.hindcast
-    (first, last), months = settings.hindcast[0], settings.months or (1,)
-    return range(first - (settings.monthly and max(months) > months[-1]), last + 1)
+    (first, last), _ = settings.hindcast
+    months = settings.months
+    if settings.monthly and months and max(months) > months[-1]:
+        first -= 1
+    return range(first, last + 1)
 
 
-def baseline_outside(settings: Analysis) -> Years | None:
-    """Its longer part outside the tested years, so that no hidden value is in a normal."""
-    baseline, tested = settings.baseline, touched_years(settings)
-    if baseline is None or baseline[1] < tested[0] or baseline[0] > tested[-1]:
-        return baseline
-    parts = (baseline[0], tested[0] - 1), (tested[-1] + 1, baseline[1])
-    first, last = max(parts, key=lambda part: part[1] - part[0])
+def baseline_outside(settings: Analysis) -> FirstAndLastYear | None:
+    """The baseline's longer part outside the tested years, so that no normal has a hidden value."""
+    if settings.baseline is None:
+        return None
+    start, end = settings.baseline
+    tested = touched_years(settings)
+    if end < tested[0] or start > tested[-1]:
+        return settings.baseline
+    before = (start, tested[0] - 1)
+    after = (tested[-1] + 1, end)
+    first, last = max(before, after, key=lambda part: part[1] - part[0])
     if first > last:
         raise InputError(
-            f"`baseline` {span(baseline)} lies within the years that `hindcast` tests, so its "
-            "normals would hold the hidden values. Test other years, or widen the baseline."
+            f"`baseline` {span(settings.baseline)} lies within the years that `hindcast` tests, so "
+            "its normals would hold the hidden values. Test other years, or widen the baseline."
         )
     log.info("hindcast: the baseline is %d–%d, to leave out the tested years.", first, last)
     return first, last
 
 
-def check_split(seen: xr.Dataset, hidden: xr.Dataset, tested: Years, earlier: Years) -> None:
+def check_split(
+    seen: xr.Dataset, hidden: xr.Dataset, tested: FirstAndLastYear, earlier: FirstAndLastYear
+) -> None:
+    """Refuse a hindcast that hides none of the tested steps' values, or all of them."""
     start = f"{seen.attrs['source']}: `hindcast` "
     if not hidden["observed"].count():
         raise InputError(
@@ -98,5 +130,19 @@ def check_split(seen: xr.Dataset, hidden: xr.Dataset, tested: Years, earlier: Ye
         )
 
 
-def span(years: Years) -> str:
-    return "-".join(map(str, dict.fromkeys(years)))
+def span(years: FirstAndLastYear) -> str:
+    """Write a range of years as the settings take it.
+
+    >>> span((1981, 1990)), span((1981, 1981))
+    ('1981-1990', '1981')
+    """
+    first, last = years
+    return str(first) if first == last else f"{first}-{last}"
+
+
+def _scores(trial: ScoredScheme, covariance: str) -> pd.DataFrame:
+    """A trial's scores by zone and season, with those of its gap means."""
+    table = table_of("zone_scores", [trial]).drop(columns="scheme")
+    table.insert(1, "covariance", covariance)
+    gaps = [gap_scores(trial.sums, group.zones, group.steps) for group in groups(trial)]
+    return table.join(pd.DataFrame(gaps))

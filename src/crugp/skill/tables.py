@@ -15,53 +15,84 @@ log = logging.getLogger(__name__)
 
 
 def score_tables(summaries: Summaries) -> dict[str, pd.DataFrame]:
+    """The tables `scores`, `calibration` and `variogram`, over all the steps and places."""
     return skill_tables({setup.method: summary for setup, summary in summaries})
 
 
 def zone_tables(summaries: Summaries, hindcast: Hindcast | None = None) -> dict[str, pd.DataFrame]:
-    """Skill by zone, season and place. What is amiss in it is logged."""
-    names = "zone_sums", "tile_counts", "worst_miss"
-    trials = [
-        ScoredScheme.of(setup, scheme, {name: summary[name][:, row] for name in names})
-        for setup, summary in summaries
-        for row, scheme in enumerate(SCHEMES)
-    ]
-    return _reviewed(trials, hindcast, summaries[0][0].settings)
+    """The tables `zone_scores`, `coverage_map`, `far_misses` and any `hindcast`.
+
+    What is amiss in them is logged.
+    """
+    trials = []
+    for setup, summary in summaries:
+        for row, scheme in enumerate(SCHEMES):
+            sums = {
+                name: summary[name][:, row] for name in ("zone_sums", "tile_counts", "worst_miss")
+            }
+            trials.append(ScoredScheme.of(setup, scheme, sums))
+    first_setup, _ = summaries[0]
+    return _tabulate_and_log(trials, hindcast, first_setup.settings)
 
 
 def hindcast_table(hindcast: Hindcast, settings: Analysis) -> pd.DataFrame:
-    return _reviewed([], hindcast, settings)["hindcast"]
+    """The table of a hindcast alone. Its scores, and what is amiss in them, are logged."""
+    return _tabulate_and_log([], hindcast, settings)["hindcast"]
 
 
 def log_held_out(scores: pd.DataFrame) -> None:
+    """Log each method's scores on held-out values, from the table `scores`."""
     for row in scores[scores["scheme"] == "held-out"].itertuples():
         log.info(
             "%s on %d held-out values: RMSE %.4g, CRPS %.4g, log score %.3f, coverage %.1f%%",
-            *(row.method, row.n, row.rmse, row.crps, row.log_score, 100 * row.coverage),
+            row.method,
+            row.n,
+            row.rmse,
+            row.crps,
+            row.log_score,
+            100 * row.coverage,
         )
 
 
-def _reviewed(
+def _tabulate_and_log(
     trials: list[ScoredScheme], hindcast: Hindcast | None, settings: Analysis
 ) -> dict[str, pd.DataFrame]:
-    every = trials + (hindcast.trials if hindcast else [])
-    tables = {name: table_of(name, every) for name in ("zone_scores", "coverage_map", "far_misses")}
-    zones = tables["zone_scores"]
+    """Make the tables of the trials and the hindcast, and warn of far misses and bad coverage."""
     if hindcast:
-        tables["zone_scores"] = zones[zones["scheme"] != "hindcast"]
+        trials = trials + hindcast.trials
+    zones = table_of("zone_scores", trials)
+    tables = {
+        # The hindcast's rows have a table of their own.
+        "zone_scores": zones[zones["scheme"] != "hindcast"],
+        "coverage_map": table_of("coverage_map", trials),
+        "far_misses": table_of("far_misses", trials),
+    }
+    if hindcast:
         tables["hindcast"] = hindcast.table()
-        for row in tables["hindcast"].query("zone == 'all' and season == 'all'").itertuples():
-            name = row.method + " (stationary)" * (row.covariance != settings.covariance)
-            log.info(
-                "%s on %d values hidden by the hindcast: RMSE %.4g, CRPS %.4g, log score %.3f, "
-                "coverage %.1f%%; the gap mean has RMSE %.3g and bias %.2g",
-                *(name, row.n, row.rmse, row.crps, row.log_score, 100 * row.coverage),
-                *(row.gap_mean_rmse, row.gap_mean_bias),
-            )
+        _log_hindcast(tables["hindcast"], settings)
     for row in tables["far_misses"].itertuples():
         # That a method without a nugget can claim certainty is no fault in the user's data.
-        log.log(logging.INFO if claims_certainty(row) else logging.WARNING, "%s", miss_finding(row))
+        level = logging.INFO if claims_certainty(row) else logging.WARNING
+        log.log(level, "%s", miss_finding(row))
     is_learned = settings.covariance == "learned"
     for method, text in coverage_findings(zones, settings.level, is_learned).items():
         log.warning("%s: %s", method, text)
     return tables
+
+
+def _log_hindcast(table: pd.DataFrame, settings: Analysis) -> None:
+    """Log each method's scores over all the values that the hindcast hid."""
+    for row in table.query("zone == 'all' and season == 'all'").itertuples():
+        is_yardstick = row.covariance != settings.covariance
+        log.info(
+            "%s on %d values hidden by the hindcast: RMSE %.4g, CRPS %.4g, log score %.3f, "
+            "coverage %.1f%%; the gap mean has RMSE %.3g and bias %.2g",
+            f"{row.method} (stationary)" if is_yardstick else row.method,
+            row.n,
+            row.rmse,
+            row.crps,
+            row.log_score,
+            100 * row.coverage,
+            row.gap_mean_rmse,
+            row.gap_mean_bias,
+        )

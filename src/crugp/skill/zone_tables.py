@@ -1,6 +1,6 @@
 """Tallies as tables: scores by zone and season, a map of coverage, and far misses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,138 +10,278 @@ from scipy.special import betaincinv, ndtri, stdtrit
 from crugp.execution.blocks import Arrays
 from crugp.model.geometry import Array, Index
 from crugp.output.findings import TOO_NARROW, TOO_WIDE
-from crugp.skill.tallies import MISS, SUMS, Bins
-from crugp.steps.periods import labels_of
+from crugp.skill.tallies import Bins, Misses, ScoreSums
+from crugp.steps.periods import StepPeriod
 from crugp.steps.setup import Setup
 from crugp.steps.zones import ZONES
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
+# A table has up to thirty rows for each scheme, so each must seldom raise a false alarm.
 _CONFIDENCE = 0.999
-# Intervals that are wrong by less than this factor in width get no verdict.
-_MATTERS = 8 / 7
-_FEWEST_YEARS, _VALUES_A_TILE, _FEWEST_TILES = 8, 30, 12
-_SCORES = ["n", "rmse", "crps", "log_score", "bias", "coverage", "coverage_lower", "coverage_upper"]
-COLUMNS = {
-    "zone_scores": ["zone", "season", *_SCORES, "verdict"],
-    "coverage_map": ["west", "east", "south", "north", "n", "coverage"],
-    "far_misses": ["n", "log_score", "far_misses", "log_score_without", "period", *MISS[2:]],
-}
+# Intervals that are wrong by less than this factor in width get no verdict, however many values
+# show it. At 95%, that spares coverages from 91.4% to 97.5%.
+_WIDTH_THAT_MATTERS = 8 / 7
+# With fewer years, their scatter is too poorly known, and the years' sectors are used instead.
+_FEWEST_YEARS = 8
+_VALUES_A_TILE = 30  # So many give a coverage of 95% a standard error of 4 points.
+_FEWEST_TILES = 12  # Tiles are joined no further, since fewer would hardly be a map.
 
 
 class ScoredScheme(NamedTuple):
-    """One method's tallies under one scheme, with what dates and places them."""
+    """One method's tallies under one scheme, such as `blocks`, with what dates and places them.
+
+    Attributes
+    ----------
+    sums
+        The arrays that `tallies.py` describes, with the steps along their first axis.
+    periods
+        Each step's period.
+    level
+        The share of the values that their intervals should hold.
+    is_flattered
+        Whether right intervals would hold more than that share of these values.
+    """
 
     method: str
     scheme: str
     sums: Arrays
-    years: Index
-    months: Index
-    periods: list[str]
+    periods: list[StepPeriod]
     bins: Bins
     level: float
-    is_flattered: bool  # Right intervals would hold more than their share of these values.
+    is_flattered: bool
 
     @classmethod
     def of(cls, setup: Setup, scheme: str, sums: Arrays) -> "ScoredScheme":
-        data, settings = setup.observations, setup.settings
-        years = np.array([period.year or 0 for period in setup.periods])
-        months = np.array([period.month for period in setup.periods])
-        # An interval that reaches zero holds every dry reading, and a value left out of a fit
-        # was still learned from.
-        is_learned = settings.covariance == "learned" and scheme in ("leave-one-out", "blocks")
-        is_flattered = settings.transform == "sqrt" or is_learned
-        about = labels_of(data), Bins.of(data), settings.level, is_flattered
-        return cls(setup.method, scheme, sums, years, months, *about)
+        """Describe the `sums` of a setup's steps."""
+        settings = setup.settings
+        # A value that is left out of a fit was still learned from.
+        was_learned = settings.covariance == "learned" and scheme in ("leave-one-out", "blocks")
+        # An interval that reaches zero holds every dry reading.
+        may_be_dry = settings.transform == "sqrt"
+        return cls(
+            method=setup.method,
+            scheme=scheme,
+            sums=sums,
+            periods=setup.periods,
+            bins=Bins.of(setup.observations),
+            level=settings.level,
+            is_flattered=was_learned or may_be_dry,
+        )
+
+
+class ZoneSeason(NamedTuple):
+    """A zone and a season by name, with their slice of `ZONES` and their mask of the steps."""
+
+    zone: str
+    season: str
+    zones: slice
+    steps: Index
+
+
+class _ZoneRow(NamedTuple):
+    """The columns of `zone_scores.csv`, which docs/skill.md describes."""
+
+    zone: str
+    season: str
+    n: int
+    rmse: float
+    crps: float
+    log_score: float
+    bias: float
+    coverage: float
+    coverage_lower: float
+    coverage_upper: float
+    verdict: str
+
+
+class _TileRow(NamedTuple):
+    """The columns of `coverage_map.csv`."""
+
+    west: float
+    east: float
+    south: float
+    north: float
+    n: int
+    coverage: float
+
+
+class _MissRow(NamedTuple):
+    """The columns of `far_misses.csv`. Those from `period` on describe the worst miss."""
+
+    n: int
+    log_score: float
+    far_misses: int
+    log_score_without: float
+    period: str
+    z: float
+    lon: float
+    lat: float
+    value: float
+    estimate: float
+    sd_share: float
 
 
 def table_of(name: str, trials: list[ScoredScheme]) -> pd.DataFrame:
-    """One of `COLUMNS`, after the method and the scheme."""
-    rows_of = {"zone_scores": _zone_rows, "coverage_map": _tile_rows, "far_misses": _miss_rows}
-    rows = [(each.method, each.scheme, *row) for each in trials for row in rows_of[name](each)]
-    return pd.DataFrame(rows, columns=["method", "scheme", *COLUMNS[name]])
+    """The table `zone_scores`, `coverage_map` or `far_misses`, with the rows of every trial."""
+    tables: dict[str, tuple[tuple[str, ...], Callable[[ScoredScheme], Iterator[tuple]]]] = {
+        "zone_scores": (_ZoneRow._fields, _zone_rows),
+        "coverage_map": (_TileRow._fields, _tile_rows),
+        "far_misses": (_MissRow._fields, _miss_rows),
+    }
+    columns, rows_of = tables[name]
+    rows = [(trial.method, trial.scheme, *row) for trial in trials for row in rows_of(trial)]
+    return pd.DataFrame(rows, columns=["method", "scheme", *columns])
 
 
-def groups(trial: ScoredScheme) -> Iterator[tuple[str, str, slice, Index]]:
-    """Each zone and season that has values: their names, the zone's rows, the season's steps."""
-    zones = {"all": slice(None)} | {ZONES[k]: slice(k, k + 1) for k in reversed(range(len(ZONES)))}
-    seasons = {"all": np.ones(len(trial.months), bool)}
-    if trial.months.any():
-        seasons |= {name: trial.months % 12 // 3 == k for k, name in enumerate(SEASONS)}
-    for zone, rows in zones.items():
-        for season, steps in seasons.items():
-            if trial.sums["zone_sums"][steps, rows, :, 0].any():
-                yield zone, season, rows, steps
+def groups(trial: ScoredScheme) -> Iterator[ZoneSeason]:
+    """Yield each zone and season that has values: `all` first, and then from north to south."""
+    zone_slices = {"all": slice(None)}
+    for number, zone in reversed(list(enumerate(ZONES))):
+        zone_slices[zone] = slice(number, number + 1)
+    months = np.array([period.month for period in trial.periods])
+    season_masks = {"all": np.ones(len(months), bool)}
+    if months.any():
+        for number, season in enumerate(SEASONS):
+            season_masks[season] = months % 12 // 3 == number
+    counts = ScoreSums.of(trial.sums["zone_sums"]).n
+    for zone, zones in zone_slices.items():
+        for season, steps in season_masks.items():
+            if counts[steps, zones].any():
+                yield ZoneSeason(zone, season, zones, steps)
 
 
 def coverage_interval(n: Array, inside: Array, inside_half: Array) -> tuple[float, float]:
-    """What the true coverage may be, from counts in clusters that are taken as independent.
+    """A 99.9% interval for the true coverage, from counts in clusters that are independent.
 
-    It is Clopper and Pearson's interval for as many independent values as would scatter as much.
-    Few misses hide their clustering, so that of the 50% interval counts too.
+    Each cluster has `n` values, of which `inside` lie in their intervals, and `inside_half` in
+    their 50% intervals. The result is Clopper and Pearson's interval for an effective number of
+    values, as in Korn and Graubard (1998): Σ n over the design effect, times (z / t)² for having
+    only so many clusters. Few misses hide their clustering, so the design effect of the 50%
+    intervals is used if it is larger.
     """
-    total, clusters, tail = n.sum(), np.count_nonzero(n), (1 - _CONFIDENCE) / 2
+    total = n.sum()
+    clusters = np.count_nonzero(n)
     if clusters < 2:
         return 0.0, 1.0
-    effects = [1.0]
-    for hits in (inside, inside_half):
-        share = hits.sum() / total
-        scatter = np.sum((hits - share * n) ** 2) * clusters / (clusters - 1)
-        effects.append(scatter / (total * share * (1 - share)) if 0 < share < 1 else n.mean())
-    if inside.sum() == total:
-        del effects[1]
-    size = total / max(effects) * (ndtri(tail) / stdtrit(clusters - 1, tail)) ** 2
+    design_effect = max(1.0, _design_effect(n, inside_half))
+    if inside.sum() < total:
+        design_effect = max(design_effect, _design_effect(n, inside))
+    tail = (1 - _CONFIDENCE) / 2
+    size = total / design_effect * (ndtri(tail) / stdtrit(clusters - 1, tail)) ** 2
     hits = size * inside.sum() / total
     misses = size * (1 - inside.sum() / total)
-    return (
-        float(betaincinv(hits, misses + 1, tail)) if hits else 0.0,
-        float(betaincinv(hits + 1, misses, 1 - tail)) if misses else 1.0,
-    )
+    lower = float(betaincinv(hits, misses + 1, tail)) if hits else 0.0
+    upper = float(betaincinv(hits + 1, misses, 1 - tail)) if misses else 1.0
+    return lower, upper
 
 
-def _zone_rows(trial: ScoredScheme) -> Iterator[tuple[object, ...]]:
-    for zone, season, rows, steps in groups(trial):
-        sums = trial.sums["zone_sums"][steps, rows].sum(1)
-        year = np.unique(trial.years[steps], return_inverse=True)[1]
-        by_year = np.zeros((year.max() + 1, *sums.shape[1:]))
-        np.add.at(by_year, year, sums)
-        # Years are surely independent. A short record must trust its sectors to be so too.
-        is_long = np.count_nonzero(by_year[..., 0].sum(1)) >= _FEWEST_YEARS
-        clusters = by_year.sum(1) if is_long else by_year.reshape(-1, len(SUMS))
-        n = clusters[:, 0].sum()
-        square, crps, log_score, bias, coverage, _ = clusters.sum(0)[1:] / n
-        ends = coverage_interval(*clusters[:, [0, -2, -1]].T)
-        scores = int(n), square**0.5, crps, log_score, bias, coverage, *ends
-        yield zone, season, *scores, _verdict(coverage, ends, trial)
+def _design_effect(n: Array, hits: Array) -> float:
+    """The variance of Σ hits, as the clusters' scatter gives it, over that of independent values.
+
+    If all or none are hits, there is no scatter to go by, and a cluster counts as one value.
+    """
+    share = hits.sum() / n.sum()
+    if not 0 < share < 1:
+        return n.mean()
+    clusters = np.count_nonzero(n)
+    variance = np.sum((hits - share * n) ** 2) * clusters / (clusters - 1)
+    return variance / (n.sum() * share * (1 - share))
 
 
-def _verdict(coverage: float, ends: tuple[float, float], trial: ScoredScheme) -> str:
-    width = ndtri((1 + coverage) / 2) / ndtri((1 + trial.level) / 2)
-    if ends[1] < trial.level and width < 1 / _MATTERS:
+def _zone_rows(trial: ScoredScheme) -> Iterator[_ZoneRow]:
+    """Yield the mean scores of each zone and season, with a verdict on its intervals."""
+    years = np.array([period.year or 0 for period in trial.periods])
+    for group in groups(trial):
+        by_step = trial.sums["zone_sums"][group.steps, group.zones].sum(1)
+        by_cluster = _independent_clusters(by_step, years[group.steps])
+        clusters = ScoreSums.of(by_cluster)
+        n = clusters.n.sum()
+        means = ScoreSums.of(by_cluster.sum(0) / n)
+        coverage = float(means.inside)
+        lower, upper = coverage_interval(clusters.n, clusters.inside, clusters.inside_half)
+        yield _ZoneRow(
+            zone=group.zone,
+            season=group.season,
+            n=int(n),
+            rmse=float(means.squared_error**0.5),
+            crps=float(means.crps),
+            log_score=float(means.log_score),
+            bias=float(means.bias),
+            coverage=coverage,
+            coverage_lower=lower,
+            coverage_upper=upper,
+            verdict=_verdict(coverage, lower, upper, trial),
+        )
+
+
+def _independent_clusters(sums: Array, years: Index) -> Array:
+    """Add up `sums`, shaped (step, sector, score), into (cluster, score).
+
+    A cluster is a year. A short record must trust each year's sectors to be independent too.
+    """
+    distinct_years, year_of_step = np.unique(years, return_inverse=True)
+    by_year = np.zeros((len(distinct_years), *sums.shape[1:]))
+    np.add.at(by_year, year_of_step, sums)
+    years_with_values = np.count_nonzero(ScoreSums.of(by_year).n.sum(1))
+    if years_with_values >= _FEWEST_YEARS:
+        return by_year.sum(1)
+    return by_year.reshape(-1, sums.shape[-1])
+
+
+def _verdict(coverage: float, lower: float, upper: float, trial: ScoredScheme) -> str:
+    """Say whether intervals are wrong both surely and by enough to matter, or return ""."""
+    # The intervals' width over the right one, if the errors are normal.
+    relative_width = ndtri((1 + coverage) / 2) / ndtri((1 + trial.level) / 2)
+    if upper < trial.level and relative_width < 1 / _WIDTH_THAT_MATTERS:
         return TOO_NARROW
-    return TOO_WIDE if ends[0] > trial.level and width > _MATTERS and not trial.is_flattered else ""
+    if lower > trial.level and relative_width > _WIDTH_THAT_MATTERS and not trial.is_flattered:
+        return TOO_WIDE
+    return ""
 
 
-def _tile_rows(trial: ScoredScheme) -> Iterator[tuple[object, ...]]:
-    """Tiles are joined until a typical one has enough values to give a share."""
+def _tile_rows(trial: ScoredScheme) -> Iterator[_TileRow]:
+    """Yield each tile's coverage, after joining tiles until a typical one has enough values."""
     finest = trial.sums["tile_counts"].sum(0)
-    for stride in range(1, max(finest.shape[1:]) + 1):
-        joined = finest
-        for axis in (1, 2):
-            joined = np.add.reduceat(joined, np.arange(0, finest.shape[axis], stride), axis)
-        n, inside = joined
+    rows, columns = trial.bins.tile_shape
+    for stride in range(1, max(rows, columns) + 1):
+        joined_rows = np.add.reduceat(finest, np.arange(0, rows, stride), axis=1)
+        n, inside = np.add.reduceat(joined_rows, np.arange(0, columns, stride), axis=2)
         if np.count_nonzero(n) <= _FEWEST_TILES or np.median(n[n > 0]) >= _VALUES_A_TILE:
             break
-    lon, lat = (
-        np.append(edges[:-1:stride], edges[-1]) for edges in (trial.bins.lon, trial.bins.lat)
+    lon = np.append(trial.bins.lon[:-1:stride], trial.bins.lon[-1])
+    lat = np.append(trial.bins.lat[:-1:stride], trial.bins.lat[-1])
+    for row, column in np.argwhere(n):
+        yield _TileRow(
+            west=lon[column],
+            east=lon[column + 1],
+            south=lat[row],
+            north=lat[row + 1],
+            n=int(n[row, column]),
+            coverage=inside[row, column] / n[row, column],
+        )
+
+
+def _miss_rows(trial: ScoredScheme) -> Iterator[_MissRow]:
+    """Yield one row if the trial has any far miss, with its log score with and without them."""
+    by_step = [Misses(*step) for step in trial.sums["worst_miss"]]
+    far_misses = int(sum(step.far_misses for step in by_step))
+    if not far_misses:
+        return
+    totals = ScoreSums.of(trial.sums["zone_sums"].sum((0, 1, 2)))
+    n = int(totals.n)
+    others_log_score = np.sum([step.others_log_score for step in by_step])
+    worst_step = np.argmax([step.z for step in by_step])
+    worst = by_step[worst_step]
+    yield _MissRow(
+        n=n,
+        log_score=float(totals.log_score / n),
+        far_misses=far_misses,
+        log_score_without=others_log_score / (n - far_misses) if n > far_misses else np.nan,
+        period=trial.periods[worst_step].label,
+        z=worst.z,
+        lon=worst.lon,
+        lat=worst.lat,
+        value=worst.value,
+        estimate=worst.estimate,
+        sd_share=worst.sd_share,
     )
-    for i, j in np.argwhere(n):
-        yield *lon[j : j + 2], *lat[i : i + 2], int(n[i, j]), inside[i, j] / n[i, j]
-
-
-def _miss_rows(trial: ScoredScheme) -> Iterator[tuple[object, ...]]:
-    misses = trial.sums["worst_miss"]
-    if count := int(misses[:, 0].sum()):
-        totals = dict(zip(SUMS, trial.sums["zone_sums"].sum((0, 1, 2)), strict=True))
-        n, step = int(totals["n"]), misses[:, 2].argmax()
-        without = misses[:, 1].sum() / (n - count) if n > count else np.nan
-        yield n, totals["log_score"] / n, count, without, trial.periods[step], *misses[step, 2:]
