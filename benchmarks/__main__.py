@@ -26,6 +26,7 @@ ROWS = {
     "record": ("pipeline", 2),
     "learned_record": ("pipeline", 2),
     "workers": ("pipeline", 2),
+    "examples": ("pipeline", 2),
     "workflow": ("pipeline", 2),
     "coverage": ("coverage", 1),
     "annual_means": ("annual", 1),

@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +18,36 @@ Cost = tuple[float, float]
 
 
 def record() -> Rows:
-    yield _record("stationary")
+    """Time the whole record under a stationary covariance, beside LAPACK's share of it."""
+    yield from _record("stationary")
 
 
 def learned_record() -> Rows:
-    yield _record("learned")
+    """Time the whole record under a learned covariance, beside LAPACK's share of it."""
+    yield from _record("learned")
 
 
-def _record(covariance: str) -> tuple[str, ...]:
-    settings = {"source": str(reference("crutem/crutem3_rebuilt.nc")), "years": "1850-2011"}
-    settings |= {"monthly": True, "methods": "kale", "intervals": "normal", "domain": "all"}
-    cost, (result,), _ = _run_analysis("whole", settings | {"covariance": covariance}, ["kale"])
+def _record(covariance: str) -> Rows:
+    settings = {
+        "source": str(reference("crutem/crutem3_rebuilt.nc")),
+        "years": "1850-2011",
+        "monthly": True,
+        "methods": "kale",
+        "intervals": "normal",
+        "domain": "all",
+        "covariance": covariance,
+    }
+    with _run({"analyses": {"whole": settings}}) as (cost, results):
+        result = xr.load_dataset(results / "whole/kale.nc")
+        file_bytes = (results / "whole/kale.nc").stat().st_size
     check((result.status == 0).sum() == 1937, "every month that has values is filled")
     sizes = result["n_observations"].values[result.status == 0]
     floor = np.mean([_factorise_and_solve(size, 2592) for size in sizes[::20]]) * len(sizes)
-    return whole(f"CRUTEM3's 1,937 months, `{covariance}`", cost, "potrf + trsm, one core", floor)
+    work = f"CRUTEM3's 1,937 months, `{covariance}`"
+    yield whole(work, cost, "potrf + trsm, one core", floor)
+    if covariance == "learned":
+        megabytes = (f"{size / 1e6:.0f} MB" for size in (file_bytes, result.nbytes))
+        yield "That record's map file", "its values, in full", *megabytes
 
 
 def _factorise_and_solve(size: int, targets: int) -> float:
@@ -40,7 +57,10 @@ def _factorise_and_solve(size: int, targets: int) -> float:
 
 
 def workers() -> Rows:
-    source, seconds, results = reference("crutem/crutem3_rebuilt.nc"), [], []
+    """Time the stationary record's maps on two workers and on one."""
+    source = reference("crutem/crutem3_rebuilt.nc")
+    seconds = []
+    results = []
     with tempfile.TemporaryDirectory() as folder:
         for cores in (2, 1):
             flags = f"--monthly --years 1850-2011 --intervals normal -o out.nc --cores {cores}"
@@ -50,31 +70,43 @@ def workers() -> Rows:
     yield faster("Those months' maps on 2 workers", "1 worker", *seconds)
 
 
+def examples() -> Rows:
+    """Time what `make` runs after installing."""
+    yield _with_hmc("Both examples, as `make` runs them", {"run": "example,example_record"})
+
+
 def workflow() -> Rows:
-    paper = {"source": str(reference("paper/summer2011.nc")), "months": "4-9", "priors": PRIORS}
-    paper |= {"region": [-180, 180, 45, 85], "mean": "zero"}
-    start = [sys.executable, "-c", "import snakemake.script, crugp.analysis.jobs"]
-    for work, name, settings in (
-        ("The example", "example", {}),
-        ("The paper's field", "field", paper),
-    ):
-        cost, files, jobs = _run_analysis(name, settings, ["hmc", "hmc0"])
-        check(not any(file.status.item() for file in files), "the chains' convergence")
-        ((starting, _),) = race(lambda: subprocess.check_call(start), rounds=3)
-        yield whole(work, cost, "starting its jobs", starting * jobs / 2)
+    """Time all four methods on the paper's field."""
+    paper = {
+        "source": str(reference("paper/summer2011.nc")),
+        "months": "4-9",
+        "priors": PRIORS,
+        "region": [-180, 180, 45, 85],
+        "mean": "zero",
+    }
+    yield _with_hmc("The paper's field", {"analyses": {"field": paper}})
 
 
-def _run_analysis(
-    name: str, settings: dict[str, object], methods: list[str]
-) -> tuple[Cost, list[xr.Dataset], int]:
-    """The workflow's time and memory, the files of some of its methods, and its number of jobs."""
+def _with_hmc(work: str, config: dict[str, object]) -> tuple[str, ...]:
+    """A row for a small run. Loading the libraries once shows how fast the machine is just then."""
+    with _run(config) as (cost, results):
+        sampled = [path for name in ("hmc", "hmc0") for path in results.glob(f"*/{name}.nc")]
+        statuses = [xr.load_dataset(path).status.item() for path in sampled]
+    check(statuses == [0, 0], "the chains' convergence")
+    imports = [sys.executable, "-c", "import snakemake.cli, xarray, distributed, jax, cartopy.crs"]
+    ((loading, _),) = race(lambda: subprocess.check_call(imports), rounds=3)
+    return whole(work, cost, "importing its libraries", loading)
+
+
+@contextmanager
+def _run(config: dict[str, object]) -> Iterator[tuple[Cost, Path]]:
+    """Run the workflow and print each job's time. Yields its cost, and its folder of results."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "mine.yaml").write_text(json.dumps({"analyses": {name: settings}}))
+        Path(folder, "mine.yaml").write_text(json.dumps(config))
         cost = command("run", "mine.yaml", "--cores", 2, folder=folder)
-        results = Path(folder, "results", name)
-        timings = {
-            path.stem: np.loadtxt(path, skiprows=1, usecols=0)
-            for path in results.glob("logs/*.tsv")
-        }
-        print(", ".join(f"{job} {seconds:.0f} s" for job, seconds in timings.items()))
-        return cost, [xr.load_dataset(results / f"{m}.nc") for m in methods], len(timings)
+        results = Path(folder, "results")
+        for path in sorted(results.glob("*/logs/*.tsv")):
+            seconds = np.loadtxt(path, skiprows=1, usecols=0)
+            print(f"{path.parents[1].name}/{path.stem} {seconds:.0f} s", end=", ")
+        print()
+        yield cost, results

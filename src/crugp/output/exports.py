@@ -19,13 +19,15 @@ from crugp.progress import progress
 log = logging.getLogger(__name__)
 
 _GEOTIFF = (".tif", ".tiff")
+# Names that promise a format which crugp does not write. Any other suffix gets NetCDF.
 _MISLEADING = (".tsv", ".txt", ".png", ".pdf", ".xlsx", ".zarr", ".grib", ".grb", ".grib2")
 _FIELDS = ("estimate", "sd", "lower", "upper", "constraint", "observed", "domain_fraction")
-_VALUES_A_PART = 2**19
-_MOST_BANDS = 65_535
+_VALUES_A_PART = 2**19  # Of a CSV. As text they take some tens of MB.
+_MOST_BANDS = 65_535  # TIFF counts them in two bytes.
 
 
 def check_suffix(output: Path) -> None:
+    """Refuse a name whose format crugp cannot write, at all or with what is installed."""
     if output.suffix.lower() in _MISLEADING:
         raise InputError(
             f"{output}: the result is NetCDF, CSV or GeoTIFF. End its name in .nc, .csv or .tif; "
@@ -57,7 +59,7 @@ def netcdf_behind(output: Path) -> Iterator[Path]:
 
 
 def export(netcdf: Path, output: Path, periods: list[str]) -> None:
-    """`periods` names each step, with "" for no date."""
+    """Copy the maps to `output` if that is a CSV or a GeoTIFF. `periods` labels each step."""
     if netcdf != output:
         with open_result(netcdf) as result:
             if output.suffix.lower() in _GEOTIFF:
@@ -78,8 +80,12 @@ def _layers(result: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def _rows(result: xr.Dataset, periods: list[str]) -> Iterator[pd.DataFrame]:
-    layers, lon, lat = _layers(result), wrap(result["lon"].values), result["lat"].values
-    is_grid, status = "point" not in result.dims, result["status"].values
+    """Yield the CSV in parts, with a row for each step and place."""
+    layers = _layers(result)
+    lon = wrap(result["lon"].values)
+    lat = result["lat"].values
+    status = result["status"].values
+    is_grid = "point" not in result.dims
     width = len(lon) if is_grid else 1
     length = max(_VALUES_A_PART // (len(layers) * width), 1)
     for step, period in enumerate(progress(periods, "Writing")):
@@ -100,21 +106,25 @@ def _pixels(targets: xr.Dataset, output: Path) -> tuple[float, ...]:
         raise InputError(f"{output}: a GeoTIFF holds a grid, but the targets are points. {mend}")
     sizes = []
     for name in ("lon", "lat"):
-        centres, bounds = targets[name].values, targets[f"{name}_bnds"].values
+        centres = targets[name].values
+        bounds = targets[f"{name}_bnds"].values
         size = np.ptp(centres) / (len(centres) - 1) if len(centres) > 1 else np.ptp(bounds)
         even = centres[0] + size * np.arange(len(centres))
         if np.abs(centres - even).max() > size / 1000 + TOLERANCE:
             raise InputError(f"{output}: a GeoTIFF's cells are even, but {name} is not. {mend}")
         sizes.append(round(float(size), 12))
-    (width, height), west, north = sizes, targets["lon"].values[0], targets["lat"].values[-1]
-    return width, 0.0, float(west - width / 2), 0.0, -height, float(north + height / 2)
+    width, height = sizes
+    west = float(targets["lon"].values[0] - width / 2)
+    north = float(targets["lat"].values[-1] + height / 2)
+    return width, 0.0, west, 0.0, -height, north
 
 
 def _write_geotiff(result: xr.Dataset, periods: list[str], output: Path) -> None:
-    """A band for each step of the estimate, then for each step of the next layer."""
+    """Write a band for each step of the estimate, then for each step of the next layer."""
     import rasterio
 
-    layers, status = _layers(result), result["status"].values
+    layers = _layers(result)
+    status = result["status"].values
     bands = [(name, step) for name in layers for step in range(len(periods))]
     profile = {
         "driver": "GTiff",
@@ -135,11 +145,14 @@ def _write_geotiff(result: xr.Dataset, periods: list[str], output: Path) -> None
             tags = {key: value for key, value in result.attrs.items() if key != "Conventions"}
             raster.update_tags(**tags)
             for band, (name, step) in enumerate(progress(bands, "Writing"), start=1):
-                layer, period = layers[name], periods[step]
+                layer = layers[name]
+                period = periods[step]
                 raster.write(layer[step].values[::-1].astype(float), band)
                 raster.set_band_description(band, f"{name} {period}" if len(periods) > 1 else name)
                 raster.set_band_unit(band, layer.attrs["units"])
-                raster.update_tags(band, status=status[step], **{"date": period} if period else {})
+                raster.update_tags(band, status=status[step])
+                if period:
+                    raster.update_tags(band, date=period)
         with rasterio.open(scratch.absolute()) as raster:  # closing says nothing of a full disk
             raster.read(len(bands))
     for stale in (Path(f"{output}.aux.xml"), Path(f"{output}.ovr")):

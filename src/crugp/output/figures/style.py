@@ -14,7 +14,7 @@ from crugp.files import atomic
 from crugp.output.figures.signature import signed
 
 PAGE_WIDTH = 7.2  # inches: two journal columns
-DPI = 300
+DPI = 300  # What journals ask of a raster.
 SUFFIXES = (".png", ".pdf")
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
