@@ -103,6 +103,11 @@ def test_what_is_no_covariance_is_not_valid(edit):
     assert not replace(LEARNED, **edit).is_valid()
 
 
+def test_a_covariance_is_valid_with_or_without_noise():
+    assert LEARNED.is_valid()
+    assert replace(LEARNED, **with_era(1, 0.2)).is_valid()
+
+
 def test_a_departure_may_take_all_but_the_moving_share():
     # 0.85 is 870.4 quanta.
     departure = np.array([-870 * np.eye(3, dtype=np.int16)])

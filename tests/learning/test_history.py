@@ -123,6 +123,17 @@ def test_places_are_thinned_only_as_far_as_the_limit_asks(monkeypatch, most, exp
     assert set(clusters) == set(range(81)) - set(expected)
 
 
+def test_thinning_comes_close_to_the_limit_and_clusters_lie_round_anchors(monkeypatch):
+    monkeypatch.setattr(histories, "MOST_ANCHORS", 30)
+    # The longest records are at one end, so the first places in order are no fair sample.
+    points = np.column_stack([np.linspace(0, 60, 3000), np.zeros(3000)])
+    anchors, clusters = choose_places(points, np.arange(3000, 0, -1))
+    assert len(anchors) == 30
+    assert points[anchors, 0].max() < 59
+    assert np.abs(clusters[:, None] - anchors).min(1).max() < 60
+    assert 11 * 59 < len(clusters) <= 12 * 59
+
+
 def test_a_log_variance_is_corrected_by_the_moments_of_a_log_chi_square():
     # Ten values count as six independent ones.
     logs, noise = log_variances(record(np.resize([2, -2], (10, 1))), np.ones(10, bool))
@@ -176,6 +187,17 @@ def test_smoothing_beats_each_place_s_own_sd_and_fills_what_is_left_out(true_sd)
     assert spread.without(np.arange(20) < 10, 0)[33] == pytest.approx(true_sd[33], rel=0.2)
     assert_array_equal(spread.without(np.ones(20, bool), 0), spread.sd[0])
     assert_allclose(spread.without(np.zeros(20, bool), 0), spread.sd[0])
+
+
+def test_the_smoothness_is_fitted_to_how_the_variances_differ():
+    rng = np.random.default_rng(2)
+    values = rng.standard_normal((300, 80))
+    weights = np.ones(300)
+    assert Spread(record(values), weights).smoothness.local_variance < 0.02
+    # The log variances are independent, with a variance of one.
+    patchy = Spread(record(values * np.exp(rng.standard_normal(80) / 2)), weights).smoothness
+    assert patchy.local_variance == pytest.approx(1, rel=0.35)
+    assert patchy.local_range < 300
 
 
 def test_a_long_record_does_not_seem_to_vary_more_for_its_noisy_start(true_sd):

@@ -181,6 +181,10 @@ def test_hmc_moves_its_share_and_holds_the_rest(learned):
     assert np.vdot(gradient, ahead - behind) == pytest.approx(change, rel=1e-4)
 
 
+def test_most_of_what_the_floor_allows_may_move(learned):
+    assert 0.18 < learned.moving_share < 0.2
+
+
 def test_an_edited_departure_is_not_valid(learned):
     edited = learned.departure.copy()
     edited[0, 3, 3] = -1024

@@ -13,11 +13,12 @@ from scipy.stats import norm
 
 from crugp.covariance.learned.model import Background, Learned, Shrinkage, Smoothness
 from crugp.learning import eras, shrinkage
-from crugp.learning.background import _BackgroundTile
+from crugp.learning.background import _BackgroundTile, _sample_tiles, learn_background
 from crugp.learning.departures import Anchoring, ValueCovariance, WhitenedFrame, summed_departure
 from crugp.learning.exact_sites import exact_nugget
 from crugp.learning.folds import Folds, HeldBack
 from crugp.learning.history import History
+from crugp.learning.procedure import _sd_at_every_site
 from crugp.learning.spread import Spread
 from crugp.learning.tasks import in_turn
 from crugp.learning.trials import ErrorSums, repeats_for, trials_of
@@ -98,6 +99,40 @@ def test_the_background_s_gradient_holds_under_location_error():
     assert_allclose(at(np.zeros(6))[1], numeric, rtol=1e-5)
 
 
+def test_the_background_that_is_fitted_is_the_one_that_made_the_values():
+    history = record(400, missing=0)
+    history.station_share[:] = 1
+    history.error_variance[:] = 0
+    truth = stationary() + NUGGET * np.eye(SIZE)
+    history.values[:] = history.values @ np.linalg.cholesky(truth).T
+    background, nugget = learn_background(history, np.ones(400))
+    # Its six numbers trade off, so the matrices are compared, in every direction.
+    fitted = stationary(background) + nugget * np.eye(SIZE)
+    assert_allclose(np.linalg.eigvals(np.linalg.solve(truth, fitted)).real, 1, atol=0.25)
+
+
+def test_a_tile_is_a_cluster_and_some_far_sites_at_steps_that_count_and_saw_them():
+    history = record(3, missing=0, points=oracle.grid(-100, 100, -40, 40))
+    history.values[:] = [[0], [1], [2]]
+    history.values[1, 20:] = np.nan
+    tiles = _sample_tiles(history, np.array([1.0, 1e-3, 0.0]))
+    for tile in tiles:
+        places = tile.correlations[0].a.embedded
+        distances = np.linalg.norm(places - places[0], axis=1)
+        everywhere = np.sort(np.linalg.norm(history.sites.embedded - places[0], axis=1))
+        assert_allclose(distances[:80], everywhere[:80])
+        assert len(np.unique(places, axis=0)) == 120
+        assert not any(step.values.any() for step in tile.steps)
+
+
+def test_a_site_that_is_no_anchor_takes_the_sd_round_it():
+    history = replace(record(20, points=np.vstack([POINTS, POINTS[[7, 2]] + 1e-4])), anchors=SIZE)
+    history.values[:, :SIZE] *= 3 * SD
+    spread = Spread(history.at_anchors(), np.ones(20))
+    expected = spread.sd[:, [*range(SIZE), 7, 2]]
+    assert_allclose(_sd_at_every_site(history, spread), expected, rtol=1e-3)
+
+
 def test_one_station_has_the_whole_variance_wherever_it_is():
     history = replace(record(), sites=Sites.in_cells(POINTS, 5))
     values = ValueCovariance.stationary(history, BACKGROUND, NUGGET)
@@ -114,6 +149,12 @@ def test_the_frame_whitens_the_values_at_their_harmonic_mean_noise(frame):
     assert frame.is_well_conditioned
 
 
+def test_a_smooth_field_with_next_to_no_noise_is_not_well_conditioned():
+    history = replace(record(), error_variance=np.zeros((3, SIZE)))
+    smooth = Background(1.0, 50_000.0, 1e-7, 1000.0, 0.05)
+    assert not WhitenedFrame(history, np.ones(3), smooth, 1e-7).is_well_conditioned
+
+
 def shrunk(frame, departure, weight, taper):
     chords = cdist(frame.embedded, frame.embedded)
     tapered = departure / (1 + (chords / taper) ** 2)
@@ -128,12 +169,14 @@ def test_shrinkage_tapers_and_spares_the_large_scales(frame):
     assert_allclose(found, shrunk(frame, symmetric(1), 0.4, 800.0), atol=1e-5)
 
 
-@pytest.mark.parametrize("is_noise_steady", [False, True])
-def test_em_takes_each_step_s_own_noise_and_weight(is_noise_steady):
+@pytest.mark.parametrize("are_errors_steady", [False, True])
+@pytest.mark.parametrize("are_counts_steady", [False, True])
+def test_em_takes_each_step_s_own_noise_and_weight(are_counts_steady, are_errors_steady):
     history = record(4).steps(np.array([0, 1, 2, 3, 1]))
-    if is_noise_steady:
-        first = history.steps(np.zeros(5, int))
-        history = replace(first, values=history.values)
+    if are_counts_steady:
+        history.station_share[:] = 1
+    if are_errors_steady:
+        history.error_variance[:] = history.error_variance[0]
     weights = np.array([1, 0.3, 0.5, 0.9, 0.7])
     expected = np.zeros((SIZE, SIZE))
     for weight, values, noise in zip(weights, history.values, noise_of(history), strict=True):
@@ -178,6 +221,13 @@ def folds(frame):
 
 def test_folds_are_runs_of_whole_years_with_equal_weight(folds):
     assert_array_equal(folds.fold_of_step, np.repeat(range(5), [8, 8, 6, 4, 4]))
+
+
+def test_years_of_no_weight_join_the_first_and_the_last_fold(frame):
+    history = record(7)
+    weights = np.array([0.0, 1, 1, 1, 1, 1, 0])
+    folds = Folds(history, weights, Spread(history, weights), frame, in_turn)
+    assert [part.steps.tolist() for part in folds.parts()] == [[0, 1], [2], [3], [4], [5, 6]]
 
 
 @pytest.mark.parametrize("without", [None, 2])
@@ -243,7 +293,11 @@ def with_free_level(history, step):
     return stationary() + np.diag(noise_of(history)[step]) + np.outer(level, level)
 
 
-def test_each_shrinkage_is_scored_by_kriging_the_gaps(frame):
+@pytest.mark.parametrize(("is_well_conditioned", "rtol"), [(True, 1e-5), (False, 1e-6)])
+def test_each_shrinkage_is_scored_by_kriging_the_gaps(
+    frame, monkeypatch, is_well_conditioned, rtol
+):
+    monkeypatch.setattr(frame, "is_well_conditioned", is_well_conditioned)
     history = record()
     departures = [symmetric(0.05, seed) for seed in (0, 1)]
     tapers = np.array([500.0, 3000.0])
@@ -254,7 +308,11 @@ def test_each_shrinkage_is_scored_by_kriging_the_gaps(frame):
         for step, rows, shown in trials_of(history, 2):
             matrix = with_free_level(history, step) + frame.root @ kept @ frame.root
             expected += kriged(matrix, history.values[step], rows[:shown], rows[shown:])
-        assert_allclose(found[departure, taper, weight], expected, rtol=1e-5)
+        assert_allclose(found[departure, taper, weight], expected, rtol=rtol)
+
+
+def test_every_weight_that_is_tried_leaves_the_background_a_share():
+    assert (np.diff([0, *shrinkage.WEIGHTS, 1]) > 0).all()
 
 
 def test_a_shrinkage_that_leaves_no_covariance_is_ruled_out(frame):
@@ -270,6 +328,7 @@ def test_the_shrinkage_of_least_loss_is_chosen_from_the_years_left_out(folds, fr
             fold = folds.fold_of_step[folds.history.years == held_back.history.years[0]][0]
             season = int(held_back.history.months[0] == 12)
             assert_array_equal(departures[1], folds.departure(season, 2.5, without=fold))
+            assert tapers[-1] > cdist(frame.embedded, frame.embedded).max()
             sums = np.ones((len(departures), len(tapers), 5, 4))
             sums[1, 0, 2, 3] = 0.5
             yield {"sums": sums}
