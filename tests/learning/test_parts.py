@@ -103,7 +103,8 @@ def test_the_background_that_is_fitted_is_the_one_that_made_the_values():
     history = record(400, missing=0)
     history.station_share[:] = 1
     history.error_variance[:] = 0
-    truth = stationary() + NUGGET * np.eye(SIZE)
+    # It is far from where the search starts.
+    truth = stationary(Background(2.0, 1500.0, 0.1, 1000.0, 0.3)) + 0.3 * np.eye(SIZE)
     history.values[:] = history.values @ np.linalg.cholesky(truth).T
     background, nugget = learn_background(history, np.ones(400))
     # Its six numbers trade off, so the matrices are compared, in every direction.

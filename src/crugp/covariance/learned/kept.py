@@ -29,22 +29,22 @@ _FIELDS_KEPT_WHOLE = 300_000
 # The sites in a piece of a large grid. Their links take up to 25 MB.
 _SITES_AT_ONCE = 2048
 
-_Function = TypeVar("_Function", bound=Callable[..., Array])
+_ArrayMaker = TypeVar("_ArrayMaker", bound=Callable[..., Array])
 _cache: LRUCache[object, Array] = LRUCache(_CACHE_BYTES, getsizeof=lambda array: array.nbytes)
 _lock = Lock()
 
 
-def kept_for_season(function: _Function) -> _Function:
+def kept_for_season(function: _ArrayMaker) -> _ArrayMaker:
     """Cache a function of one season's `Learned`, and of grids or other hashable arguments."""
     return _kept(function, lambda learned: learned.digest)
 
 
-def kept_for_all_seasons(function: _Function) -> _Function:
+def kept_for_all_seasons(function: _ArrayMaker) -> _ArrayMaker:
     """Cache a function that uses only what the seasons share: anchors, background, smoothness."""
     return _kept(function, lambda learned: learned.frame_digest)
 
 
-def _kept(function: _Function, digest_of: Callable[[Learned], str]) -> _Function:
+def _kept(function: _ArrayMaker, digest_of: Callable[[Learned], str]) -> _ArrayMaker:
     """Wrap a function in the cache. Keys hold only fingerprints, and so keep no arrays alive."""
 
     def key(learned: Learned, *arguments: object) -> tuple[object, ...]:
