@@ -11,7 +11,7 @@ import xarray as xr
 from crugp.analysis.learn_record import IN_MEMORY
 from crugp.analysis.pipeline import Given, Pipeline
 from crugp.analysis.preflight import preflight
-from crugp.analysis.sequence import FIT, LEARN, SAMPLE
+from crugp.analysis.sequence import FIT, LEARN, PREDICT, SAMPLE
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
 from crugp.config.keywords import FitKeywords, InterpolateKeywords
@@ -19,7 +19,7 @@ from crugp.config.signatures import showing_keywords
 from crugp.data.fetch.credentials import hide_credentials
 from crugp.errors import InputError
 from crugp.execution.runner import Runner
-from crugp.fitted import Data, Fit, Target
+from crugp.fitted import Data, Fit, Target, maps_in_memory
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,8 @@ def fit(
     ('time', 'lat', 'lon')
     """
     pipeline = _pipeline_for(data, method, dict(settings), Runner(cores, scheduler))
-    return _fitted(pipeline, knows_targets=False)
+    _fit(pipeline, knows_targets=False)
+    return Fit(pipeline)
 
 
 @showing_keywords(InterpolateKeywords)
@@ -103,7 +104,7 @@ def interpolate(
     """
     keys = {**settings, "target": target}
     pipeline = _pipeline_for(data, method, keys, Runner(cores, scheduler))
-    mapped = _fitted(pipeline, knows_targets=True).predict()
+    _fit(pipeline, knows_targets=True)
     for key, method_of_fit in (("boxes", "area_means"), ("hindcast", "hindcast")):
         if getattr(pipeline.settings, key):
             log.warning(
@@ -112,7 +113,7 @@ def interpolate(
                 key,
                 method_of_fit,
             )
-    return mapped
+    return maps_in_memory(pipeline.job(PREDICT, pipeline.settings.chosen_methods[0]))
 
 
 def _pipeline_for(data: Data, method: str, keys: dict[str, Any], runner: Runner) -> Pipeline:
@@ -137,8 +138,8 @@ def _pipeline_for(data: Data, method: str, keys: dict[str, Any], runner: Runner)
     return Pipeline(settings, runner, given=Given(**in_memory))
 
 
-def _fitted(pipeline: Pipeline, *, knows_targets: bool) -> Fit:
+def _fit(pipeline: Pipeline, *, knows_targets: bool) -> None:
+    """Run the preflight, and every stage that comes before predicting."""
     with pipeline.runner:
         preflight(pipeline, knows_targets=knows_targets)
         pipeline.run(LEARN, FIT, SAMPLE)
-    return Fit(pipeline)

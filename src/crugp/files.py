@@ -37,6 +37,9 @@ def atomic(path: str | Path) -> Iterator[Path]:
         except Exception:
             # NetCDF, GDAL and others each report a full disk as some error of their own.
             if reason := why_no_room(scratch):
+                # A library may still hold it open, and the log needs room to say what happened.
+                with suppress(OSError):
+                    os.truncate(scratch, 0)
                 raise OSError(reason.errno, reason.strerror, str(path)) from None
             raise
         scratch.replace(path)

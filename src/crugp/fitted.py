@@ -127,8 +127,7 @@ class Fit:
         xarray.Dataset
             `estimate`, `sd`, `lower`, `upper` and the rest of a method's file.
         """
-        with self._runner:
-            return _joined(Predictions(self._predicting(target, settings)).maps())
+        return maps_in_memory(self._predicting(target, settings))
 
     def area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Average the field over the region, the hemispheres and Arctic in it, and any `boxes`.
@@ -286,9 +285,7 @@ class Fit:
             return [(predictions.setup, predictions.summary())], areas
 
     def _predicting(self, target: Target = None, changes: dict[str, Any] | None = None) -> Job:
-        """The predict stage's job, with another target or other keys if any are given."""
-        if target is None and not changes:
-            return self._pipeline.job(PREDICT, self._method)
+        """The predict stage's job, with any other target or keys. It reads its targets afresh."""
         changes = dict(changes or {})
         given = self._pipeline.given
         if isinstance(target, xr.DataArray | xr.Dataset | pd.DataFrame):
@@ -300,6 +297,12 @@ class Fit:
         if fixed := changes.keys() - _PREDICT_KEYS:
             raise InputError(f"{min(fixed)} changes the fit. Pass it to crugp.fit.")
         return self._pipeline.changed(settings, given).job(PREDICT, self._method)
+
+
+def maps_in_memory(job: Job) -> xr.Dataset:
+    """Run the predict stage's job for its maps alone, and return all their steps."""
+    with job.runner:
+        return _joined(Predictions(job).maps())
 
 
 def _joined(blocks: Iterable[xr.Dataset]) -> xr.Dataset:

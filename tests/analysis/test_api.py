@@ -1,3 +1,4 @@
+import copy
 import json
 import logging
 
@@ -11,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import crugp
+from crugp import gp
 
 SEEN = fields.monthly_field()[0]
 
@@ -178,3 +180,12 @@ def test_short_chains_say_so_and_one_seed_gives_one_result(caplog):
 def test_bad_input_is_named(data, options, words):
     with pytest.raises(crugp.InputError, match=words):
         crugp.fit(data, **options).area_means()
+
+
+def test_using_a_fit_or_a_copy_of_it_never_reads_or_fits_again(monkeypatch):
+    keys = {"years": "2001-2002", "months": "Jan-Feb", "region": "0,50,40,75", "priors": "tau2=0,9"}
+    fitted = crugp.fit(fields.monthly_field(24)[0], kernel=gp.Matern32(), **keys)
+    for stage in ("prepare", "fit"):
+        monkeypatch.delattr(f"crugp.analysis.stages.{stage}.run")
+    wide = copy.deepcopy(fitted).predict(10, level=0.99)
+    assert (wide.upper > fitted.predict(10).upper).all()

@@ -20,6 +20,7 @@ def parameter_table(summaries: Summaries) -> pd.DataFrame:
 
 
 def _parameter_rows(setup: Setup, summary: Arrays) -> Iterator[pd.DataFrame]:
+    """Yield a table for each parameter of one method, with a row a step."""
     units_of = parameter_units(setup.observations, setup.settings, setup.parameters)
     for column, (name, units) in enumerate(units_of.items()):
         yield _steps_of(setup).assign(

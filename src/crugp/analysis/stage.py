@@ -101,6 +101,13 @@ class Stage:
     threads: Callable[[Workload], int] = lambda workload: 1
     runs_early: bool = False
 
+    # By name, so that a copied or pickled pipeline still finds its results.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stage) and other.name == self.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     @property
     def module_name(self) -> str:
         """The full name of its module."""

@@ -145,6 +145,7 @@ def _check_anomalies(covariance: xr.Dataset, setup: Setup, found: _Comparison, n
 
 
 def _warn_if_unlike(found: _Comparison, name: str) -> None:
+    """Warn of a spread, or of places, that the covariance was not learned for."""
     if found.is_spread_off:
         log.warning(
             "%s: the values spread %.2g times as much as this covariance expects, so the "

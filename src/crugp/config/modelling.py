@@ -133,6 +133,7 @@ class ModelSettings(DataSettings):
 
     @model_validator(mode="after")
     def _check_learning(self) -> Self:
+        """Refuse learning's keys without `learned`, and a kernel's keys with it."""
         if self.covariance == "stationary":
             for key in ("learn_from", "learn_years"):
                 if getattr(self, key):
@@ -165,6 +166,7 @@ class ModelSettings(DataSettings):
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:
+        """Refuse keys of the model that contradict each other."""
         if self.location_error == "cell" and (
             self.location_variance is not None or "location_variance" in self.priors
         ):
@@ -183,6 +185,7 @@ class ModelSettings(DataSettings):
 
     @model_validator(mode="after")
     def _check_parameter_names(self) -> Self:
+        """Refuse a name in `parameters` or `priors` that this model does not have."""
         if not isinstance(self.kernel, str):
             return self  # An object names its own parameters, and the model checks those.
         known = ["tau2", "beta", "nugget"]

@@ -45,6 +45,8 @@ def load(path: Path) -> Any:
 
 
 class _SavedItems(Mapping[str, Any]):
+    """The items of an archive by name. Each is read when it is asked for, and not kept."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
 

@@ -66,6 +66,7 @@ class StepReader:
             yield Step(index, self._periods[index], self._data(layers), self._truth(layers))
 
     def _data(self, layers: StepLayers) -> Observations:
+        """The step's values, with their sites, their own errors and any errors that they share."""
         seen = _in_standard_order(self._points, layers["observed"])
         values = layers["observed"][seen]
         error_sd = np.zeros_like(values)
@@ -82,6 +83,7 @@ class StepReader:
         return Observations(sites, values, np.square(error_sd), shared_errors)
 
     def _truth(self, layers: StepLayers) -> Observations | None:
+        """The step's held-out values, whose places are exact; or None if it has none."""
         if self._truth_points is None:
             return None
         known = np.isfinite(layers["truth"])

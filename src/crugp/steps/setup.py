@@ -112,6 +112,7 @@ class Setup:
 
     @cached_property
     def _stationary_model(self) -> Model:
+        """The one model of all the steps, as the keys describe it."""
         priors = dict(self.settings.priors)
         if self.method != "hmc":
             priors.pop(LOCATION_VARIANCE.name, None)

@@ -51,6 +51,7 @@ def _run(
     cores: int,
     scheduler: str | None,
 ) -> None:
+    """The body of a job's process. It takes only what can be pickled."""
     from crugp.workflow.jobs import run_task
 
     # Otherwise the collector would search all that was preloaded, and so copy its memory.

@@ -111,6 +111,7 @@ def _params_of(params: dict[str, Any], wildcards: Any) -> MadeFrom:
 
 
 def _require_receipt(workflow: Any, rule: Any, made_from: Callable[[Any], MadeFrom]) -> None:
+    """Add the receipt to a rule's outputs, and the check of it to its inputs."""
     from snakemake.io import IOFile, apply_wildcards, flag
 
     receipt = receipt_beside(rule.log[0])

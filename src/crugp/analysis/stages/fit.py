@@ -124,6 +124,7 @@ def _check_any_fitted(fits: list[StepFit], setup: Setup) -> None:
 
 
 def _log_outcome(fits: list[StepFit], setup: Setup) -> None:
+    """Log the solver, a single field's parameters, and any steps that stay missing."""
     method = setup.method
     largest = max(fits, key=lambda fit: fit.size)
     solvers = {"vecchia" if fit.is_vecchia else "dense" for fit in fits if not fit.status}

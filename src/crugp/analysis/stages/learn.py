@@ -77,6 +77,7 @@ def _origin(settings: Analysis, in_memory: object) -> object:
 
 
 def _read_saved(job: Job) -> xr.Dataset:
+    """Read the saved covariance, unless a hindcast's hidden values may have gone into it."""
     name = str(job.settings.learn_from)
     if job.settings.learn_years:
         raise InputError(f"{name} is a saved covariance, used as it is. Remove `learn_years`.")

@@ -77,6 +77,7 @@ class Predictions:
         return concatenate(self._summaries)
 
     def _blocks(self, *, with_maps: bool) -> Iterator[Arrays]:
+        """Send the steps to the runner in blocks, and yield each block's arrays in order."""
         setup = self.setup
         usual = self._request(0, with_maps=with_maps)
         # Where covariates vary with time, each step has a request of its own.

@@ -222,7 +222,8 @@ class Watcher:
     def _show_results(self, has_succeeded: bool) -> None:
         """Print the reports that are up to date. An earlier run's outlives a failure, unshown."""
         workflow = _workflow()
-        dag, analyses = workflow.dag, workflow.globals["CONFIG"].analyses
+        dag = workflow.dag
+        analyses = workflow.globals["CONFIG"].analyses
         done = [job for job in dag.jobs if job.log and (dag.finished(job) or not dag.needrun(job))]
         logs = [JobLog(self._folder / job.log[0]) for job in done]
         if not self._screen.total:
