@@ -152,6 +152,22 @@ def test_members_of_lasting_errors_are_stretched_about_the_estimate():
     np.testing.assert_allclose((first.members - first.estimate)[0], stretch * departures)
 
 
+def test_members_widen_over_the_domain_as_an_areas_errors_last():
+    data = prepared.random_months(np.arange(2.5, 60, 5), np.arange(22.5, 70, 5), 12, seen=1)
+    setup = prepared.setup_for(data, members=200)
+    maps = made_up_maps(setup, 0.5, members=200)
+    shares = np.tile(np.where(data.lon < 40, 1, 0.01), (len(data.lat), 1))
+    maps["domain_fraction"] = ("lat", "lon"), shares
+    (year,) = annual_maps([maps], setup, ar1(0.3, large=0.5))
+    weights = maps.domain_fraction * np.cos(np.radians(maps.lat))
+    before = (maps.members - maps.estimate).mean("time")
+    after = (year.members - year.estimate)[0]
+    local = [(each**2).weighted(weights).mean().item() for each in (before, after)]
+    assert local[1] / local[0] == pytest.approx(np.sum(0.3**APART) / 12)
+    broad = [each.weighted(weights).mean(("lat", "lon")).var().item() for each in (before, after)]
+    assert broad[1] / broad[0] == pytest.approx(np.sum(0.5**APART) / 12, rel=0.05)
+
+
 @pytest.mark.parametrize("area_widening", [1.6, 2.6])
 def test_members_spread_as_asked_both_at_places_and_over_the_area(area_widening):
     rng = np.random.default_rng(0)

@@ -88,6 +88,7 @@ def test_the_standard_areas_lie_where_their_names_say(caplog):
         "arctic": (1 + np.sin(np.radians(66.56))) / 2,
     }
     assert list(areas) == list(expected)
+    assert [area.box[2:] for area in areas.values()] == [(-90, 90), (0, 90), (-90, 0), (66.56, 90)]
     for name, area in areas.items():
         assert mean_of_wave(area.pieces.in_cells) == pytest.approx(expected[name], abs=1e-3)
         assert mean_of_wave(area.pieces.in_points(4000)) == pytest.approx(expected[name], abs=1e-3)
@@ -130,6 +131,8 @@ def test_the_region_is_the_datas_unless_the_map_is_of_somewhere_else():
         "on": (-2, 20, 50, 60),
         "off": (0, 20, 50, 60),
     }
+    # So does this one, whose longitudes are a turn further east.
+    assert outlines(np.arange(359.0, 402, 6), np.arange(41.0, 70, 2))["region"] == (0, 40, 40, 70)
     # This one also stops 4° short in the north, which is two of its rows.
     assert outlines(np.arange(-1.0, 42, 6), np.arange(41.0, 66, 2))["region"] == (-4, 44, 40, 66)
 
@@ -150,7 +153,7 @@ def test_plain_means_and_coverage_are_those_of_the_lattice(has_domain, tmp_path,
         "pacific": (140, -130, -20, 45),
         # One cell holds both ends of this box, on either side of its seam.
         "nearly_all": (20, 10, -50, 70),
-        "small": (-100, -70, 35, 40),
+        "small": (-91, -89, 35, 40),
     }
     shares = np.ones(GLOBE.shape[1:])
     keys = {"boxes": boxes}
@@ -238,17 +241,32 @@ def test_an_island_is_cut_along_its_own_coast():
 def test_only_the_part_with_covariates_is_averaged(tmp_path, caplog):
     lon = np.arange(0.5, 40)
     lat = np.arange(40.5, 70)
-    height = xr.DataArray(np.add.outer(lat, 2 * lon), {"lat": lat, "lon": lon}, name="height")
+    coords = {"lat": lat, "lon": lon}
+    height = xr.DataArray(np.add.outer(lat, 2 * lon), coords, name="height")
     height.where(height.lon < 30).to_netcdf(tmp_path / "height.nc")
-    data = EUROPE.where(EUROPE.lon < 30)
-    area = areas_and_data(data, covariates=[str(tmp_path / "height.nc")])[0]["region"]
-    assert area.share_mapped == pytest.approx(0.75)
-    assert "only 75% of the region" in caplog.text
-    known = AREA * in_box(0, 30, 40, 70)
-    pieces = area.for_step(0)
+    shares = xr.DataArray(np.tile(np.where(lon < 10, 0.5, 1), (30, 1)), coords, name="mask")
+    shares.to_netcdf(tmp_path / "mask.nc")
+    areas, _ = areas_and_data(
+        EUROPE.where(EUROPE.lon < 30),
+        covariates=[str(tmp_path / "height.nc")],
+        domain=str(tmp_path / "mask.nc"),
+    )
+    assert areas["region"].share_mapped == pytest.approx(25 / 35, rel=0.01)
+    assert "only 71% of the region" in caplog.text
+    known = AREA * in_box(0, 30, 40, 70) * np.where(LON < 10, 0.5, 1)
+    pieces = areas["region"].for_step(0)
     for average in (pieces.in_cells, pieces.in_points(1200)):
         assert mean_of_wave(average) == pytest.approx(
             np.average(wave(LON, LAT), weights=known), abs=2e-3
         )
-        mean_height = average.weights @ average.pieces.layer("covariates")
-        assert mean_height == pytest.approx(np.average(LAT + 2 * LON, weights=known), rel=1e-3)
+        (mean_height,) = average.weights @ average.pieces.layer("covariates")
+        assert mean_height == pytest.approx(np.average(LAT + 2 * LON, weights=known), rel=2e-3)
+
+
+@pytest.mark.parametrize("best", [0, 2, 4])
+def test_a_covariate_that_varies_covers_what_it_does_in_its_best_step(best, tmp_path):
+    data = prepared.random_months(EUROPE.lon.values, EUROPE.lat.values, months=5, seen=1)
+    east = xr.DataArray(np.where(np.arange(5) == best, 30, 20), {"time": data.time})
+    (2 * data).where(data.lon < east).rename("cloud").to_netcdf(tmp_path / "cloud.nc")
+    areas, _ = areas_and_data(data.where(data.lon < 20), covariates=[str(tmp_path / "cloud.nc")])
+    assert areas["region"].share_mapped == pytest.approx(0.75)

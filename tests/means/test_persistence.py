@@ -119,3 +119,11 @@ def test_only_years_with_all_their_months_are_complete(start, months, keys, janu
     data = prepared.random_months(LON[:2], LAT[:2], months, seen=1, start=start)
     years = complete_years(prepared.setup_for(data, **keys).observations)
     assert years.tolist() == [list(range(first, first + 12)) for first in januaries]
+
+
+def test_a_month_with_too_few_values_to_leave_a_block_out_counts_as_a_failed_one():
+    data = prepared.random_months(LON[:3], LAT[:3], months=12, seen=1)
+    without = estimated(data, failed=[4])
+    data[4, 1:] = np.nan
+    data[4, 0, 0] = np.nan
+    np.testing.assert_array_equal(estimated(data).local, without.local)

@@ -112,6 +112,8 @@ def test_a_gap_mean_weights_the_hidden_values_by_their_cells_areas(caplog):
     settings = setup.settings.model_copy(update={"covariance": "learned"})
     with caplog.at_level("INFO", "crugp"):
         table = hindcast_table(hindcast, settings)
+    assert table.columns[:4].tolist() == ["method", "covariance", "zone", "season"]
+    assert f"coverage {table.coverage[0]:.1%};" in caplog.messages[1]
     table = table.query("season == 'all'").set_index(["covariance", "zone"])
     for zone, means in gap_means.items():
         row = table.loc["learned", zone]

@@ -23,7 +23,7 @@ def made_up_values(count, years=1, months=(1,), coverage=0.9):
         rng.random((count, 6)), columns=["value", "estimate", "error", "squared", "crps", "log"]
     )
     return table.assign(
-        sd=rng.uniform(1, 2, count),
+        sd=rng.uniform(0.2, 0.4, count),
         lon=rng.uniform(-180, 180, count),
         lat=rng.uniform(-90, 90, count),
         year=rng.integers(2001, 2001 + years, count),
@@ -208,3 +208,10 @@ def test_the_tiles_of_points_are_square_and_cross_180_degrees():
     np.testing.assert_allclose(bins.lat, np.linspace(10, 20, 37))
     tiles = bins.tile_of(np.array([[170.1, 10.1], [-179.9, 10.4], [160, 30], [-160, 0]]))
     assert tiles.tolist() == [0, 72 + 36, 35 * 72, 71]
+    assert bins.tile_shape == (36, 72)
+
+
+def test_a_point_is_in_its_tile_whichever_turn_its_longitude_is_given_in():
+    bins = Bins(np.zeros(2), 0, lon=np.array([20.0, 30, 40, 50]), lat=np.array([0.0, 10]))
+    points = np.array([[25, 5], [35 + 360, 5], [45 - 360, 5], [-140, 5], [210, 5]])
+    assert bins.tile_of(points).tolist() == [0, 1, 2, 0, 2]
