@@ -193,6 +193,29 @@ def test_members_spread_as_asked_both_at_places_and_over_the_area(area_widening)
     assert (after @ areas).std() / (before @ areas).std() == pytest.approx(area_widening, rel=0.01)
 
 
+def test_a_boost_strengthens_a_regional_pattern_and_not_a_fine_one():
+    points = oracle.grid(0, 64, -32, 32, 4)
+    lon, lat = points.T
+    quadrants = np.sign(lon - 32) * np.sign(lat)
+    chequers = (-1) ** (lon // 4 + lat // 4)
+    members = np.array([quadrants, chequers])
+    law = AnnualLaw(np.zeros(256), np.ones(256), "none")
+    places = Sites.on_sphere(points)
+    lengthen_errors(members, places, np.ones(256), independent=law, lasting=law, area_widening=1.2)
+    assert np.mean(members[0] * quadrants) > 1.05
+    assert np.mean(members[1] * chequers) < 0.95
+
+
+def test_a_fine_map_gives_an_area_the_sd_that_a_coarse_one_does():
+    rng = np.random.default_rng(0)
+    errors = YearErrors([Sites.on_sphere(oracle.scatter(rng, 30, (0, 30, 30, 60))) for _ in APART])
+    coarse, fine = (
+        errors.area_sd(Sites.on_sphere(grid), grid[:, 0] ** 2, np.ones(12), ar1(0.7))
+        for grid in (oracle.grid(0, 40, 30, 60, 1), oracle.grid(0, 40, 30, 60, 0.5))
+    )
+    assert fine == pytest.approx(coarse, rel=0.005)
+
+
 @pytest.mark.parametrize("transform", ["none", "sqrt", "log"])
 def test_each_law_has_the_mean_and_sd_that_it_was_given(transform):
     mean = np.array([2.0, 30.0])

@@ -18,7 +18,7 @@ from crugp.steps.fits import Status, StepFit
 from crugp.steps.reconstruction import Reconstruction
 
 TRUE = {"tau2": 1.0, "beta": 1e-3, "nugget": 0.1}
-LON = np.array([2.0, 6, 14, 30])  # Cells of unequal widths.
+LON = np.array([1.0, 2, 4, 8])  # Cells of unequal widths.
 LAT = np.arange(35.0, 80, 10) + 2
 RECORD = prepared.random_months(LON, LAT, months=72)  # 2001 to 2006.
 

@@ -146,15 +146,17 @@ def test_a_readings_known_errors_widen_its_interval(transform):
     np.testing.assert_array_equal(marked.inside_half, needed < 0.5)
 
 
-def test_a_far_miss_is_a_warning(caplog):
+def test_a_far_miss_and_narrow_intervals_are_warned_of(caplog):
     setup = prepared.setup_for(DATA[:1], parameters=TRUE, intervals="normal")
     (predictor,) = predictors_of(setup)
     truth = unseen_values()
+    truth.values[:] += 5
     truth.values[0] = 99
     predictor = replace(predictor, step=replace(predictor.step, truth=truth))
     zone_tables([(setup, stack([gather_evidence(predictor, Bins.of(setup.observations))]))])
     (miss,) = (record for record in caplog.records if "misses 1 of 40" in record.message)
     assert miss.levelname == "WARNING"
+    assert "too narrow" in caplog.text
 
 
 def test_a_value_that_cannot_be_predicted_is_dropped(monkeypatch):

@@ -153,10 +153,12 @@ def test_which_scores_flatter_the_intervals(keys, scheme, is_flattered):
     assert trial.is_flattered == is_flattered
 
 
-@pytest.mark.parametrize("count", [22_000, 7000, 1000, 20])
+@pytest.mark.parametrize("count", [7000, 2000, 500, 20])
 def test_tiles_are_joined_until_a_typical_one_has_thirty_values_or_twelve_are_left(count):
     values = made_up_values(count, years=2)
-    table = table_of("coverage_map", [trial_of(values)])
+    values["lat"] = 30 + abs(values.lat) / 1.5  # Most tiles are empty, and do not count.
+    trial = trial_of(values)
+    table = table_of("coverage_map", [trial])
     for side in range(10, 361, 10):
         corners = [(values.lon + 180) // side, (values.lat + 90) // side]
         sizes = values.groupby(corners).size()
@@ -164,6 +166,7 @@ def test_tiles_are_joined_until_a_typical_one_has_thirty_values_or_twelve_are_le
             break
     assert (table.east - table.west).max() == side
     assert table.n.sum() == count
+    assert len(trial.sums["tile_counts"]) == 1  # The steps share one map.
     for tile in table.iloc[[0, len(table) // 3, -1]].itertuples():
         own = values[values.lon.between(tile.west, tile.east)]
         own = own[own.lat.between(tile.south, tile.north)]
