@@ -208,7 +208,7 @@ def _part_within(domain: Raster, outline: Outline) -> _DomainPart:
     return _DomainPart(least, part, filled=min(square_degrees / least.sides.prod(), 1.0))
 
 
-class _WeightedCells(NamedTuple):
+class _KeptCells(NamedTuple):
     """The cells of a grid that have any weight. `is_kept` picks them from the flattened grid."""
 
     centres: Array  # Longitude and latitude.
@@ -217,7 +217,7 @@ class _WeightedCells(NamedTuple):
     is_kept: Index
 
 
-def _weighted_cells(shares: Raster) -> _WeightedCells:
+def _weighted_cells(shares: Raster) -> _KeptCells:
     """Weight each cell by its area times its share, and drop those with none."""
     lon = shares.grid.lon.bounds
     lat = shares.grid.lat.bounds
@@ -225,7 +225,7 @@ def _weighted_cells(shares: Raster) -> _WeightedCells:
     sides = _each_pair(np.ptp(lon, axis=1), np.ptp(lat, axis=1))
     areas = shares.grid.areas() * shares.values.ravel()
     is_kept = areas > 0
-    return _WeightedCells(
+    return _KeptCells(
         centres=centres[is_kept],
         # Cells whose sizes differ only by rounding are given the same size.
         sides=sides[is_kept].round(9),
