@@ -29,4 +29,5 @@ def _monthly_maps(job: Job) -> Iterator[xr.Dataset]:
     path = job.path(f"{job.method}.nc")
     assert path is not None
     with open_result(path) as monthly:
-        yield from in_blocks(monthly, like="members" if "members" in monthly else "estimate")
+        needed = monthly.drop_vars(["constraint", "observed"], errors="ignore")
+        yield from in_blocks(needed, like="members" if "members" in monthly else "estimate")
