@@ -1,8 +1,6 @@
 """Small simulated inputs, and a CF checker, for tests of whole runs."""
 
-import subprocess
-import sys
-from pathlib import Path
+import tempfile
 
 import numpy as np
 import oracle
@@ -28,7 +26,13 @@ def monthly_field(months=1, seen=0.5, seed=0, box=(0, 50, 40, 75)):
 
 
 def assert_cf(*paths):
-    checker = Path(sys.executable).with_name("compliance-checker")
-    command = [checker, "-t", "cf:1.8", "-t", "cf:1.11", "--criteria", "normal", *paths]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stdout
+    from compliance_checker.runner import CheckSuite, ComplianceChecker
+
+    if not CheckSuite.checkers:
+        CheckSuite.load_all_available_checkers()
+    for path in paths:
+        with tempfile.NamedTemporaryFile("r") as report:
+            passed, crashed = ComplianceChecker.run_checker(
+                str(path), ["cf:1.8", "cf:1.11"], 0, "normal", output_filename=report.name
+            )
+            assert passed and not crashed, report.read()

@@ -4,12 +4,12 @@ import hashlib
 import pickle
 from pathlib import Path
 
+import fields
 import iris_sample_data
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from compliance_checker.runner import CheckSuite, ComplianceChecker
 from numpy.testing import assert_allclose, assert_array_equal
 
 from crugp.config.data import DataSettings
@@ -138,11 +138,7 @@ def test_only_the_season_is_read(field, summer, read):
 @pytest.mark.parametrize("keys", [{"grid": 5}, {"years": "2019-2020"}, {"thin": None}])
 def test_the_result_is_cf(read, keys):
     read("example", **EXAMPLE | keys).to_netcdf("out.nc")
-    CheckSuite.load_all_available_checkers()
-    passed, crashed = ComplianceChecker.run_checker(
-        "out.nc", ["cf:1.8", "cf:1.11"], 0, "normal", output_filename="report.txt"
-    )
-    assert passed and not crashed, Path("report.txt").read_text()
+    fields.assert_cf("out.nc")
 
 
 def test_checksum_is_remembered_until_the_file_changes(monkeypatch):

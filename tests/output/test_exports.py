@@ -89,7 +89,7 @@ def test_a_failure_leaves_the_earlier_file(monkeypatch, output):
         ("out.tif", "--target uneven.nc", "lat is not"),
         ("out.tif", SERIES, "too few for 2 steps"),
         ("at.csv", "--target at.csv", "is an input"),
-        ("t/scores.csv", "--tables t", "replaced by a table"),
+        ("t/scores.csv", "--tables t", "lost to the result scores.csv"),
         ("out.xlsx", "", ".nc, .csv or .tif"),
     ],
 )

@@ -36,7 +36,8 @@ def test_its_files_open_whole_and_can_be_read_as_a_source(release):
         with xr.open_datatree(path) as tree:
             assert tree.load().attrs["crugp_format"] == 1
     written = xr.load_dataset(release / "written/kale.nc")
-    read = crugp.fit(release / "written/kale.nc", "kile", variable="estimate").observations
+    keys = {"variable": "estimate", "monthly": written.sizes["time"] > 1}
+    read = crugp.fit(release / "written/kale.nc", "kile", **keys).observations
     assert_allclose(read.observed, written.estimate)
 
 

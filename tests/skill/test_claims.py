@@ -59,9 +59,9 @@ def test_learning_mends_the_intervals_and_cuts_the_error_in_the_gaps(reference):
         holds[covariance] = 100 * is_inside[is_northern_winter.values].mean()
         errors = (maps.estimate.values - hidden.values)[hidden.notnull().values]
         rmse[covariance] = np.sqrt(np.mean(errors**2))
-    # The README gives whole percentages, and the learned coverage lies midway between two.
+    # The README gives whole percentages.
     assert holds["stationary"] == pytest.approx(stationary_holds, abs=0.5)
-    assert holds["learned"] == pytest.approx(learned_holds, abs=1)
+    assert holds["learned"] == pytest.approx(learned_holds, abs=0.5)
     assert 100 * (1 - rmse["learned"] / rmse["stationary"]) == pytest.approx(cut, abs=0.5)
 
 

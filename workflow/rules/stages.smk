@@ -67,8 +67,6 @@ for stage in STAGES:
             outputs_of(stage),
         log:
             "results/{analysis}/logs/" + stage.log + ".log",
-        benchmark:
-            "results/{analysis}/logs/" + stage.log + ".tsv"
         wildcard_constraints:
             method="|".join(stage.methods),
         priority: int(stage.runs_early)

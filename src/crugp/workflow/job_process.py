@@ -6,12 +6,17 @@ jobs of a small analysis work. So one server imports them, and each job is a for
 
 import gc
 import multiprocessing
+import resource
+import sys
+import time
+from pathlib import Path
 from subprocess import CalledProcessError
 
 from crugp.analysis.sequence import STAGES
 from crugp.analysis.stage import Task
 from crugp.cli import console
 from crugp.config.analysis import Analysis
+from crugp.files import atomic
 from crugp.workflow.folder import ResultsFolder
 
 # What nearly every job loads. xarray imports the last three as soon as it handles an array.
@@ -58,4 +63,22 @@ def _run(
     gc.freeze()
     (stage,) = (stage for stage in STAGES if stage.name == stage_name)
     with console.job(log):
+        start = time.perf_counter()
         run_task(ResultsFolder(name, settings), Task(stage, method), cores, scheduler)
+        _note_cost(Path(log).with_suffix(".tsv"), time.perf_counter() - start)
+
+
+def _note_cost(path: Path, seconds: float) -> None:
+    """Write a job's seconds, the MB of its largest process, and its seconds of CPU.
+
+    Snakemake's own `benchmark` would measure all the running jobs together, and slow them.
+    """
+    usages = [
+        resource.getrusage(whose) for whose in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    ]
+    units_a_megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    megabytes = max(usage.ru_maxrss for usage in usages) / units_a_megabyte
+    cpu_seconds = sum(usage.ru_utime + usage.ru_stime for usage in usages)
+    with atomic(path) as scratch:
+        table = f"s\tmax_rss\tcpu_time\n{seconds:.2f}\t{megabytes:.0f}\t{cpu_seconds:.2f}\n"
+        scratch.write_text(table, encoding="ascii")
