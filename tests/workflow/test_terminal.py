@@ -233,6 +233,14 @@ def test_a_small_record_is_learned_without_workers():
     assert list(map(threads.for_learning, works)) == [5, 1, 5, 5]
 
 
+def test_small_analyses_that_share_the_cores_take_one_each():
+    settings = Analysis(years="1861-2020")
+    asked = [(400, 1), (400, 2), (400, None), (2592, 1)]
+    works = [Workload(settings, "kale", DataSize(places, 50), cores) for places, cores in asked]
+    assert list(map(threads.for_predicting, works)) == [1, 14, 14, 14]
+    assert list(map(threads.for_drawing, works)) == [1, 2, 2, 1]
+
+
 class CountedError(Exception):
     pass
 

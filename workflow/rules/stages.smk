@@ -39,7 +39,9 @@ def stage_threads(stage, wildcards):
         return 1
     folder = FOLDERS[wildcards.analysis]
     # Snakemake asks again just before a job starts, when the size of the data is known.
-    cores = workflow.resource_settings.cores or 1
+    cores = workflow.resource_settings.cores
+    if cores:
+        cores = max(cores // len(CONFIG.run), 1)
     method = wildcards.get("method")
     return stage.threads(Workload(folder.settings, method, folder.data_size(), cores))
 
@@ -69,7 +71,7 @@ for stage in STAGES:
             "results/{analysis}/logs/" + stage.log + ".log",
         wildcard_constraints:
             method="|".join(stage.methods),
-        priority: int(stage.runs_early)
+        priority: stage.priority
         threads: of_wildcards(stage_threads, stage)
         run:
             run_in_new_process(

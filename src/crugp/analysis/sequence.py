@@ -57,6 +57,7 @@ FIT = Stage(
     needs=(PREPARE, LEARN),
     result_file="work/{method}_fit.npz",
     threads=threads.for_fitting,
+    priority=2,
 )
 SAMPLE = Stage(
     name="sample_chain",
@@ -67,6 +68,7 @@ SAMPLE = Stage(
     needs=(PREPARE, LEARN, FIT),
     result_file="work/{method}_chains.npz",
     threads=threads.for_sampling,
+    priority=1,  # The longest jobs start first, so that no core waits for them at the end.
 )
 _FITTED = (PREPARE, LEARN, FIT, SAMPLE)
 HINDCAST = Stage(
@@ -79,7 +81,6 @@ HINDCAST = Stage(
     reads=_source_and_learning_files,
     result_file="work/hindcast.npz",
     threads=threads.for_hindcasting,
-    runs_early=True,  # A fault in its years is then found early.
 )
 PREDICT = Stage(
     name="predict_field",
@@ -92,7 +93,7 @@ PREDICT = Stage(
     result_file="work/{method}_summary.npz",
     writes=("{method}.nc",),
     threads=threads.for_predicting,
-    runs_early=True,  # Kriging's maps, and any fault in a target, then come before the chains.
+    priority=2,  # Kriging's maps are quick, and then come before the chains.
 )
 POSTERIOR = Stage(
     name="collect_posterior",

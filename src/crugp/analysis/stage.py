@@ -30,13 +30,13 @@ class Workload(NamedTuple):
     Attributes
     ----------
     cores
-        How many the whole run may use.
+        The analysis's share of the run's cores, or None on a cluster that sets no limit.
     """
 
     settings: Analysis
     method: str | None
     size: DataSize
-    cores: int
+    cores: int | None
 
 
 def always(settings: Analysis) -> bool:
@@ -82,8 +82,8 @@ class Stage:
         Those that it writes only if their condition holds and the data allow.
     threads
         Gives the number of threads for its job in the workflow.
-    runs_early
-        Whether its job goes before others that are ready.
+    priority
+        Of the jobs that are ready, those with a higher one start first.
     """
 
     name: str
@@ -99,7 +99,7 @@ class Stage:
     writes: tuple[str, ...] = ()
     may_write: Mapping[str, Condition] = field(default_factory=dict)
     threads: Callable[[Workload], int] = lambda workload: 1
-    runs_early: bool = False
+    priority: int = 0
 
     # By name, so that a copied or pickled pipeline still finds its results.
     def __eq__(self, other: object) -> bool:

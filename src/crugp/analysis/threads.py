@@ -44,7 +44,7 @@ def for_sampling(work: Workload) -> int:
     """One for each chain. But each compiles the sampler, so on few cores quick ones take turns."""
     settings = work.settings
     is_small = settings.fields == 1 and work.size.most_values <= _QUICK_CHAINS_UP_TO
-    if is_small and settings.draws == "auto" and work.cores < settings.chains:
+    if is_small and settings.draws == "auto" and (work.cores or 1) < settings.chains:
         return 1
     return min(settings.fields * settings.chains, _MOST_WORKERS)
 
@@ -58,6 +58,8 @@ def for_predicting(work: Workload) -> int:
     # A file of targets may be long, and a covariate may vary. Each step is then a block.
     if is_sampled or isinstance(settings.target, str) or settings.covariates:
         return min(settings.fields, _MOST_WORKERS)
+    if work.cores == 1 and _is_small(work) and settings.target is None:
+        return 1  # Other analyses keep the other cores busy, with no workers to start.
     targets = _USUAL_TARGETS
     if settings.target:
         west, east, south, north = settings.region or (-180, 180, -90, 90)
@@ -80,8 +82,8 @@ def for_hindcasting(work: Workload) -> int:
 
 
 def for_drawing(work: Workload) -> int:
-    """One process draws the maps, and another the charts."""
-    return 2
+    """Two processes share the figures, unless other analyses can use the second core."""
+    return min(work.cores or 2, 2)
 
 
 def _is_small(work: Workload) -> bool:
