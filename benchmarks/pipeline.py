@@ -47,7 +47,7 @@ def _record(covariance: str) -> Rows:
     yield whole(work, cost, "potrf + trsm, one core", floor)
     if covariance == "learned":
         megabytes = (f"{size / 1e6:.0f} MB" for size in (file_bytes, result.nbytes))
-        yield "That record's map file", "its values, in full", *megabytes
+        yield "The learned record's map file", "its values, in full", *megabytes
 
 
 def _factorise_and_solve(size: int, targets: int) -> float:
