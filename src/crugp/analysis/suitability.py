@@ -17,16 +17,16 @@ from crugp.data.time.axis import MONTH_NAMES
 from crugp.data.units import temperature_scale
 from crugp.errors import InputError
 from crugp.output.datasets import modelled_units
-from crugp.steps.reader import Step
 from crugp.steps.setup import Setup
 
 log = logging.getLogger(__name__)
 
-# A sample of the steps and of their values tells a spread that is far off, at no cost to speak of.
-_STEPS_SAMPLED = 13
+# A sample of the steps and of their values tells a spread that is far off, at little cost.
+_STEPS_SAMPLED = 5
 _VALUES_SAMPLED = 200
-# With a spread this many times the expected one, 95% intervals hold 81%.
-_SPREAD_MATTERS = 1.5
+# Single months of CRUTEM spread up to 1.6 times as much as their own covariance expects, and
+# Fahrenheit taken for Celsius spreads 1.8 times as much.
+_SPREAD_MATTERS = 1.7
 _CHANCE = 0.001  # A spread that chance gives more often than this is not held against the values.
 _FAR_FROM_ZERO = 10  # In typical sds. No anomaly gets there, but a temperature in kelvin does.
 
@@ -183,7 +183,8 @@ def _compare(learned: Learned, setup: Setup) -> _Comparison | None:
             continue
         rows = np.arange(0, len(step.data), len(step.data) // _VALUES_SAMPLED + 1)
         values = step.data.values[rows]
-        matrix = _background_covariance(learned, step, rows)
+        model = setup.model(step.index)
+        matrix = model.covariance.matrix(step.data.sites[rows], model.covariance.named(model.fixed))
         centred = matrix - matrix.mean(0) - matrix.mean(1, keepdims=True) + matrix.mean()
         squares += np.sum((values - values.mean()) ** 2)
         expected += np.trace(centred)
@@ -201,14 +202,3 @@ def _compare(learned: Learned, setup: Setup) -> _Comparison | None:
         level=float(np.median(levels)),
         share_far=float(np.mean(np.concatenate(distances) > reach)),
     )
-
-
-def _background_covariance(learned: Learned, step: Step, rows: np.ndarray) -> np.ndarray:
-    """The learned covariance of some of a step's values, without its departure's finer detail."""
-    sites = step.data.sites[rows].exact()
-    era = learned.era(step.period.year)
-    season = np.argmax(learned.months == step.period.month)
-    sd, nugget = (by_season[season] for by_season in learned.fields(sites.points))
-    correlation = learned.background.between(sites, sites) + np.diag(nugget)
-    noise = era.noise * era.station_share + step.data.error_variance[rows]
-    return era.scale * np.outer(sd, sd) * correlation + np.diag(noise)
