@@ -139,7 +139,8 @@ def test_two_processes_write_each_figure_once_between_them(tmp_path):
 
 
 def test_cells_are_painted_as_imshow_would_in_pixels_and_in_vectors():
-    values = np.array([0.1, np.nan, 0.5, 7, -1])
+    # No value lies on the edge between two colours, where Matplotlib's own versions differ.
+    values = np.array([0.1, np.nan, 0.6, 7, -1])
     place_at_pixel = np.array([[0, 1, 2], [NOWHERE, 3, 4]])
     colours = ScalarMappable(Normalize(0, 1), "viridis")
 
@@ -154,7 +155,7 @@ def test_cells_are_painted_as_imshow_would_in_pixels_and_in_vectors():
 
     look = {"cmap": colours.cmap.with_extremes(bad=NO_VALUE), "norm": colours.norm}
     look |= {"origin": "lower", "extent": (0, 1, 0, 1), "aspect": "auto", "interpolation": "none"}
-    expected = drawn(lambda axes: axes.imshow([[0.1, np.nan, 0.5], [np.nan, 7, -1]], **look))
+    expected = drawn(lambda axes: axes.imshow([[0.1, np.nan, 0.6], [np.nan, 7, -1]], **look))
     found = drawn(lambda axes: axes.add_image(CellImage(axes, values, place_at_pixel, colours)))
     assert found == expected
 
