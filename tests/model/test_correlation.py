@@ -118,3 +118,16 @@ def test_a_shared_grid_s_matrices_and_sums_are_the_pairs_own(variance):
     np.testing.assert_allclose(CorrelationMatrix(kernel, a, b)(1e-3), expected, atol=1e-6)
     summed = weighted_correlation(kernel, 1e-3, a, b, weights)
     np.testing.assert_allclose(summed, expected @ weights, atol=1e-5)
+
+
+@pytest.mark.parametrize("variance", [0.0, 7500.0])
+def test_a_large_matrix_that_is_looked_up_by_class_equals_its_single_rows(variance):
+    grid = Sites.on_sphere(oracle.grid(-180, 180, -60, 60), variance).shared()
+    rng = np.random.default_rng(0)
+    a, b = (grid[rng.choice(len(grid), size, replace=False)] for size in (300, 500))
+    whole = CorrelationMatrix(KERNELS["exponential"], a, b)
+    assert whole._small_lattice
+    for row in (0, 17, 299):
+        alone = CorrelationMatrix(KERNELS["exponential"], a[row : row + 1], b)
+        assert not alone._small_lattice
+        np.testing.assert_allclose(whole(1e-3)[row], alone(1e-3)[0], atol=1e-9)

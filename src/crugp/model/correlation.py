@@ -21,6 +21,8 @@ from crugp.model.sites import Sites
 
 # Above so many pairs, whose rules take up to 300 MB, rules are kept in single precision.
 _COMPACT_ABOVE = 3_000_000
+# A row of a matrix with more entries than this is worth a turn of a loop in Python.
+_LONG_ROW = 400
 
 
 class Correlation(Protocol):
@@ -156,6 +158,10 @@ class CorrelationMatrix:
         self.is_among_itself = b is None
 
     def __call__(self, beta: float) -> Array:
+        if lattice := self._small_lattice:
+            by_class = shared_classes(self.kernel, lattice)(beta)
+            matrix = lattice.matrix(by_class, self.a.rows, self.b.rows)
+            return self._with_variances(matrix, of_one_station=1.0)
         if self._distances is not None:
             return self.kernel(self._distances, beta)
         is_kept = (
@@ -206,6 +212,16 @@ class CorrelationMatrix:
     @cached_property
     def _parents_lattice(self) -> Lattice | None:
         return lattice_of(self.a, self.b, pairs=len(self.a) * len(self.b))
+
+    @cached_property
+    def _small_lattice(self) -> Lattice | None:
+        """The parents' lattice, if working out all its classes costs far less than the pairs do.
+
+        Even between exact places, looking up then beats computing each distance. That saves about a
+        third of the time of one map from fixed parameters.
+        """
+        lattice = self._parents_lattice if len(self.b) > _LONG_ROW else None
+        return lattice if lattice and lattice.size < len(self.a) * len(self.b) // 4 else None
 
     @cached_property
     def _own_lattice(self) -> Lattice | None:

@@ -111,6 +111,21 @@ class Lattice:
         index += (self.first.row_of[of_a] * self.second.rows * gap_count)[:, None]
         return index
 
+    def matrix(self, by_class: Array, of_a: Index, of_b: Index) -> Array:
+        """Return `by_class[self.index(of_a, of_b)]`, without making that matrix of indices."""
+        by_row_of_a = by_class.reshape(self.first.rows, -1)
+        matrix = np.empty((len(of_a), len(of_b)))
+        lon_of_a = self.first.lon_of[of_a]
+        lon_of_b = self.second.lon_of[of_b]
+        row_starts = self.second.row_of[of_b] * len(self._gaps.degrees)
+        for lon in np.unique(lon_of_a):
+            # All the sites at one longitude have the same gaps to those of `b`.
+            columns = row_starts + self._gaps.of_pair[lon, lon_of_b]
+            for site in np.flatnonzero(lon_of_a == lon):
+                row = self.first.row_of[of_a[site]]
+                by_row_of_a[row].take(columns, out=matrix[site], mode="clip")  # "raise" would copy.
+        return matrix
+
     def listed(self, i: Index, j: Index) -> Index:
         """Return the class of each pair (a[i], b[j])."""
         rows = self.first.row_of[i] * self.second.rows + self.second.row_of[j]
