@@ -4,13 +4,13 @@ A process keeps all of its folders inside one, which it locks. The system frees 
 the process ends, so a later run can tell which folders have no owner, and remove them.
 """
 
-import atexit
 import hashlib
 import os
 import shutil
 import socket
 import tempfile
 from contextlib import suppress
+from multiprocessing.util import Finalize
 from pathlib import Path
 
 # This process's locked folder, by the system's temporary folder that it lies in.
@@ -34,7 +34,8 @@ def _claim_folder(parent: Path) -> Path:
     for other in parent.glob(f"{prefix}*"):
         _remove_if_abandoned(other)
     folder = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    # Unlike `atexit`, this also runs in the workflow's jobs, which are forks of a server.
+    Finalize(None, shutil.rmtree, args=(folder,), kwargs={"ignore_errors": True}, exitpriority=0)
     # Where there are no locks, no other process can take one either, and so none removes it.
     with suppress(ImportError, OSError):
         import fcntl
