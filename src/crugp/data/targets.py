@@ -95,12 +95,10 @@ def targets_of(
     settings: DataSettings,
     observations: xr.Dataset,
     given: sources.DataObject | None = None,
-    *,
-    advise: bool = True,
 ) -> Targets:
     """Return the targets of `settings.target`, or of an object `given` in its place.
 
-    With `advise`, warn if a `domain` seems called for, or if some targets lack a covariate.
+    Warn if a `domain` seems called for, or if some targets lack a covariate.
     """
     source = None
     if given is not None:
@@ -111,7 +109,7 @@ def targets_of(
     else:
         layout = build_targets(settings, observations)
     places = places_of(layout)
-    if advise and settings.domain is None and isinstance(places, Grid):
+    if settings.domain is None and isinstance(places, Grid):
         suggest_domain(observations, places, source)
     domain = read_domain(settings, places.extent)
     if domain:
@@ -122,7 +120,7 @@ def targets_of(
         source = _as_source(given)
     covariates = target_covariates(settings, observations, places, source)
     targets = Targets(layout, domain, covariates, months_by_period(observations, settings))
-    _check_covariates(targets, advise)
+    _check_covariates(targets)
     return targets
 
 
@@ -149,10 +147,10 @@ def _as_source(given: sources.DataObject) -> Source | None:
     return None
 
 
-def _check_covariates(targets: Targets, advise: bool) -> None:
+def _check_covariates(targets: Targets) -> None:
     """Refuse targets of which none ever has all the covariates.
 
-    With `advise`, warn of those that lack one in the first step in which any has them all.
+    Warn of those that lack one in the first step in which any has them all.
     """
     places = places_of(targets.layout).points()
     for step in range(len(targets.months) if targets.varies else 1):
@@ -167,7 +165,7 @@ def _check_covariates(targets: Targets, advise: bool) -> None:
             f"{field.origin}: no target has a value of the covariate {field.name}. Give it on a "
             "grid that covers the map and its dates."
         )
-    if advise and lacks_any.any():
+    if lacks_any.any():
         log.warning(
             "%s of %s targets lack one of the `covariates`, and stay missing.",
             f"{lacks_any.sum():,}",
