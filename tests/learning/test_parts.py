@@ -353,7 +353,9 @@ def test_each_noise_is_scored_in_the_gaps_and_by_leaving_one_out():
                 others = np.delete(rows[:shown], row)
                 expected[step, 1, column] += kriged(matrix, values, others, rows[[row]]) / 2
     covariance = ValueCovariance(stationary(), np.full(SIZE, NUGGET))
-    assert_allclose(eras.score_noises(HeldBack(history, SD), covariance, noises, 2), expected)
+    assert_allclose(
+        eras.score_noises(HeldBack(history, SD), covariance, noises, 2)["sums"], expected
+    )
 
 
 def sums_of(scales, best_noises, count):
@@ -444,6 +446,6 @@ def test_another_record_is_scored_under_its_own_month_s_covariance():
     sd = learned.sd[1]
     noises = eras.NOISES * 2 * np.median(sd) ** 2
     standardised = history.without_drift().standardised(sd[None])
-    sums = eras.score_noises(HeldBack(standardised, sd), covariance, noises, 50)
+    sums = eras.score_noises(HeldBack(standardised, sd), covariance, noises, 50)["sums"]
     expected = eras.fit_eras(standardised, sums, noises).eras * [2, 1, 1]
-    assert_allclose(eras.eras_of_another(learned, history, in_turn).eras, expected, rtol=1e-5)
+    assert_allclose(eras.eras_of_another(learned, history, in_turn).table.eras, expected, rtol=1e-5)

@@ -11,10 +11,11 @@ from scipy import stats
 from crugp.execution.blocks import stack
 from crugp.inference.fitting import unfitted
 from crugp.inference.problem import Observations
+from crugp.inference.tails import Tails
 from crugp.inference.transforms import TRANSFORMS
 from crugp.inference.validation import Errors, spatial_blocks
 from crugp.model.sites import Sites
-from crugp.skill.evidence import gather_evidence, mark_readings, no_evidence, skill_tables
+from crugp.skill.evidence import NOMINAL, gather_evidence, mark_readings, no_evidence, skill_tables
 from crugp.skill.tables import log_held_out, score_tables, zone_tables
 from crugp.skill.tallies import Bins
 from crugp.steps.fits import Status, StepFit
@@ -196,3 +197,22 @@ def test_the_variogram_is_the_mean_over_every_pair_in_each_bin():
     assert table.pairs.tolist() == counts[counts > 0].tolist()
     means = stats.binned_statistic(terms[0], terms, bins=bins.distances).statistic[:, counts > 0]
     np.testing.assert_allclose(table[["distance_km", "empirical", "kile", "kale"]].T, means, 1e-6)
+
+
+def test_coverage_and_calibration_are_those_of_the_predictors_tails(monkeypatch):
+    monkeypatch.setattr(KrigingPredictor, "tails", Tails(heaviness=1 / 4))
+    setup = prepared.setup_for(DATA, parameters=TRUE, level=0.7, intervals="normal")
+    predictor = predictors_of(setup)[0]
+    plain = unseen_values(400)
+    marked = mark_readings(predictor, Observations(plain.sites, plain.values, error_variance=0.5))
+    mean, sd = kriged(predictor.step.data, plain.sites.points)
+    z = abs(plain.values - mean) / np.sqrt(sd**2 + 0.5)
+    needed = 2 * stats.t(4, scale=0.5**0.5).cdf(z) - 1
+    np.testing.assert_array_equal(marked.inside, needed < 0.7)
+    np.testing.assert_array_equal(marked.inside_nominal, needed[:, None] < NOMINAL)
+
+    evidence = gather_evidence(predictor, Bins.of(setup.observations))
+    scores = skill_tables({"kile": stack([evidence])})["scores"].set_index("scheme")
+    errors, _ = predictor.cross_validate()
+    is_inside = abs(errors.error / errors.sd) < stats.t(4, scale=0.5**0.5).ppf(0.85)
+    assert scores.coverage["leave-one-out"] == pytest.approx(is_inside.mean())

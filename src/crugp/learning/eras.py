@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 from crugp.covariance.learned.model import QUANTUM, Learned, Shrinkage
 from crugp.learning.departures import Anchoring, ValueCovariance
 from crugp.learning.folds import Folds, HeldBack
+from crugp.learning.heaviness import fit_heaviness
 from crugp.learning.history import History
 from crugp.learning.tasks import Map, TaskResult
 from crugp.learning.trials import ErrorSums, repeats_for, trials_of
@@ -50,7 +51,14 @@ class EraTable(NamedTuple):
     eras: Array
 
 
-def choose_eras(folds: Folds, shrinkage: Shrinkage, anchoring: Anchoring, run: Map) -> EraTable:
+class Calibration(NamedTuple):
+    """What the errors of trials say of a covariance: its eras, and its `tail_heaviness`."""
+
+    table: EraTable
+    tail_heaviness: float
+
+
+def choose_eras(folds: Folds, shrinkage: Shrinkage, anchoring: Anchoring, run: Map) -> Calibration:
     """Fit the eras of the record that is learned from, predicting each fold from the others."""
     noises = NOISES * np.median(folds.spread.sd) ** 2
     tried = _seasons_to_try(len(folds.seasons))
@@ -62,13 +70,11 @@ def choose_eras(folds: Folds, shrinkage: Shrinkage, anchoring: Anchoring, run: M
             departure = folds.shrunk(part.season, shrinkage, without=part.fold)
             yield folds.held_back(part), folds.frame.values, anchoring, departure, noises, repeats
 
-    sums = _no_sums(folds.history, noises)
-    for part, result in zip(parts, run(_score_fold, tasks(), len(parts)), strict=True):
-        sums[part.steps] = result["sums"]
-    return fit_eras(folds.history, sums, noises)
+    results = list(run(_score_fold, tasks(), len(parts)))
+    return _calibrate(folds.history, [part.steps for part in parts], results, noises)
 
 
-def eras_of_another(learned: Learned, record: History, run: Map) -> EraTable:
+def eras_of_another(learned: Learned, record: History, run: Map) -> Calibration:
     """Fit the eras of a record that was not learned from, so that none of it need be left out."""
     learned_seasons = np.searchsorted(learned.months, record.seasons)
     fields = learned.fields(record.sites.points)
@@ -94,14 +100,30 @@ def eras_of_another(learned: Learned, record: History, run: Map) -> EraTable:
     # Known errors do not grow with the scale, so a first pass brings it near to its value.
     for _ in range(2 if record.error_variance.any() else 1):
         noises = NOISES * scale * np.median(sd) ** 2
-        sums = _no_sums(history, noises)
-        results = run(_score_season, tasks(scale, noises), len(steps_tried))
-        for steps, result in zip(steps_tried.values(), results, strict=True):
-            sums[steps] = result["sums"]
-        table = fit_eras(history, sums, noises)
-        table.eras[:, 0] *= scale
-        scale = table.eras[-1, 0]
-    return table
+        results = list(run(_score_season, tasks(scale, noises), len(steps_tried)))
+        found = _calibrate(history, list(steps_tried.values()), results, noises)
+        found.table.eras[:, 0] *= scale
+        scale = found.table.eras[-1, 0]
+    return found
+
+
+def _calibrate(
+    history: History, steps_of_tasks: list[Index], results: list[TaskResult], noises: Array
+) -> Calibration:
+    """Fit the eras to the `results` of `score_noises`, and then the tails to the errors in gaps."""
+    sums = _no_sums(history, noises)
+    for steps, result in zip(steps_of_tasks, results, strict=True):
+        sums[steps] = result["sums"]
+    table = fit_eras(history, sums, noises)
+
+    scales = table.eras[:, 0]
+    noise_of_era = np.abs(_MARGIN * table.eras[:, 1:2] / scales[:, None] - noises).argmin(1)
+    standardised = []
+    for steps, result in zip(steps_of_tasks, results, strict=True):
+        eras = np.searchsorted(table.years, history.years[steps[result["step"]]])
+        at_own_noise = result["z"][noise_of_era[eras], np.arange(len(eras))]
+        standardised.append(at_own_noise / np.sqrt(scales[eras]))
+    return Calibration(table, fit_heaviness(np.concatenate(standardised)))
 
 
 def fit_eras(history: History, sums: Array, noises: Array) -> EraTable:
@@ -142,15 +164,19 @@ def level_variance(history: History) -> float:
 
 def score_noises(
     held_back: HeldBack, values: ValueCovariance, noises: Array, repeats: int
-) -> Array:
+) -> TaskResult:
     """Score each further nugget on trials of the steps `held_back`.
 
-    Returns stacked `ErrorSums`, shaped (step, kind, noise, sum), as a mean over a step's trials.
+    "sums" has stacked `ErrorSums`, shaped (step, kind, noise, sum), as a mean over a step's trials.
     The first kind predicts the gaps. The second leaves out one shown value at a time, which tells
     noise from scale: its error is (K⁻¹y)ᵢ / (K⁻¹)ᵢᵢ, with the variance 1 / (K⁻¹)ᵢᵢ.
+
+    "z" has each error in a gap over its sd, shaped (noise, error), and "step" has its step.
     """
     history, sd = held_back
     sums = _no_sums(history, noises)
+    z = [np.empty((len(noises), 0), np.float32)]
+    step_of_error: list[int] = []
     for trial in trials_of(history, repeats):
         step, rows, shown = trial
         # In these units the further nugget ν is the same at every site. So with K = Q Λ Qᵀ, one
@@ -166,11 +192,13 @@ def score_noises(
         errors = solved @ cross - data[shown:]
         variances = matrix.diagonal()[shown:] + noises[:, None] - inverses @ cross**2
         sums[step, _IN_GAPS] += ErrorSums.of(errors, variances).stacked() / repeats
+        z.append((errors / np.sqrt(variances)).astype(np.float32))
+        step_of_error += [step] * errors.shape[1]
 
         variances = 1 / (inverses @ modes.T**2)
         errors = solved @ modes.T * variances
         sums[step, _ONE_LEFT_OUT] += ErrorSums.of(errors, variances).stacked() / repeats
-    return sums
+    return {"sums": sums, "z": np.hstack(z), "step": np.array(step_of_error, int)}
 
 
 class _SeasonChange(NamedTuple):
@@ -198,7 +226,7 @@ def _score_season(
     repeats: int,
 ) -> TaskResult:
     """Run `score_noises` under one season's learned covariance, as a task."""
-    return {"sums": score_noises(held_back, change.applied_to(stationary), noises, repeats)}
+    return score_noises(held_back, change.applied_to(stationary), noises, repeats)
 
 
 def _score_fold(
@@ -234,5 +262,5 @@ def _seasons_to_try(seasons: int) -> list[int]:
 
 
 def _no_sums(history: History, noises: Array) -> Array:
-    """Return zeros in the shape of `score_noises`' result."""
+    """Return zeros in the shape of `score_noises`' sums."""
     return np.zeros((len(history.values), 2, len(noises), len(ErrorSums._fields)))

@@ -48,7 +48,7 @@ def learn(record: History, run: Map = in_turn) -> Learned:
     tasks = ((anchoring, folds.shrunk(season, shrinkage)) for season in seasons)
     anchored = list(run(_anchor, tasks, len(seasons)))
 
-    years, eras = choose_eras(folds, shrinkage, anchoring, run)
+    (years, eras), tail_heaviness = choose_eras(folds, shrinkage, anchoring, run)
     # Rounding to `QUANTUM` moves each eigenvalue of a departure by about half of this at most.
     rounding = QUANTUM * (len(anchors) ** 0.5 + 4)
     learned = Learned(
@@ -65,17 +65,24 @@ def learn(record: History, run: Map = in_turn) -> Learned:
         years=years,
         eras=eras,
         level_variance=level_variance(record),
+        tail_heaviness=tail_heaviness,
     )
     return replace(learned, exact_nugget=exact_nugget(learned, history))
 
 
 def adapt(learned: Learned, record: History, run: Map = in_turn) -> Learned:
-    """Give a covariance the scales and nuggets that suit another record, which may be one field.
+    """Give a covariance the scales, nuggets and tails of another record, which may be one field.
 
     The patterns of the sd and of the correlation stay as they were learned.
     """
-    years, eras = eras_of_another(learned, record, run)
-    learned = replace(learned, years=years, eras=eras, level_variance=level_variance(record))
+    (years, eras), tail_heaviness = eras_of_another(learned, record, run)
+    learned = replace(
+        learned,
+        years=years,
+        eras=eras,
+        level_variance=level_variance(record),
+        tail_heaviness=tail_heaviness,
+    )
     return replace(learned, exact_nugget=exact_nugget(learned, record))
 
 

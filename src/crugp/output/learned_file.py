@@ -12,7 +12,7 @@ from crugp.data.units import DIFFERENCE, involves_temperature
 from crugp.errors import InputError
 from crugp.files import atomic
 
-FORMAT = 1
+FORMAT = 2
 _MARK = "crugp_covariance_format"  # the attribute that holds FORMAT
 _SQUARED = "squared"  # stands for the square of the data's units
 
@@ -42,7 +42,10 @@ _NUMBERS = {
     "level_variance": _Description(
         "variance of a field's level where the mean is not estimated", _SQUARED
     ),
+    "tail_heaviness": _Description("one over the degrees of freedom of the errors at places"),
 }
+# The numbers that a file of format 1 lacks, with the values under which it gives its own maps.
+_IN_FORMAT_1 = {"tail_heaviness": 0.0}
 # What changes from year to year, by the fields of `Era`.
 _ERAS = {
     "scale": _Description("factor of the whole covariance"),
@@ -60,6 +63,7 @@ def _numbers(learned: Learned) -> dict[str, float]:
         "exact_nugget": learned.exact_nugget,
         "moving_share": learned.moving_share,
         "level_variance": learned.level_variance,
+        "tail_heaviness": learned.tail_heaviness,
     }
 
 
@@ -151,14 +155,15 @@ def is_covariance(given: object) -> bool:
 def read_covariance(given: Any, name: str) -> xr.Dataset:
     """Load and check a saved covariance, given as a path or a dataset that `is_covariance`.
 
-    One that is damaged or of another format raises an InputError, which calls it `name`.
+    One that is damaged or of a later format raises an InputError, which calls it `name`. The
+    result keeps its format, and any variables that `learned_of` does not read, unchecked.
     """
     mend = "Learn it again, with `learn_from` set to data or left out."
     try:
         dataset = xr.load_dataset(given, engine="netcdf4") if isinstance(given, Path) else given
-        if dataset.attrs[_MARK] != FORMAT:
+        if dataset.attrs[_MARK] not in range(1, FORMAT + 1):
             raise InputError(f"{name}: another version of crugp saved this covariance. {mend}")
-        is_whole = all(np.isfinite(each.values).all() for each in dataset.variables.values())
+        is_whole = all(np.isfinite(dataset[each].values).all() for each in _own_variables(dataset))
         is_valid = is_whole and "units" in dataset["sd"].attrs and learned_of(dataset).is_valid()
     except InputError:
         raise
@@ -169,9 +174,22 @@ def read_covariance(given: Any, name: str) -> xr.Dataset:
     return _encoded(dataset.drop_encoding())
 
 
+def _own_variables(dataset: xr.Dataset) -> list[str]:
+    """Name the variables of a dataset that `learned_of` reads."""
+    of_places = ["lon", "lat", "month", "sd", "nugget", "departure"]
+    of_eras = ["year", *_ERAS, *(f"usual_{name}" for name in _ERAS)]
+    return [*of_places, *of_eras, *_saved_numbers(dataset)]
+
+
+def _saved_numbers(dataset: xr.Dataset) -> list[str]:
+    """Name the single numbers that a dataset of its format holds."""
+    lacking = _IN_FORMAT_1 if dataset.attrs[_MARK] == 1 else {}
+    return [name for name in _NUMBERS if name not in lacking]
+
+
 def learned_of(dataset: xr.Dataset) -> Learned:
     """Rebuild the learned covariance that `covariance_dataset` laid out."""
-    numbers = {name: float(dataset[name]) for name in _NUMBERS}
+    numbers = _IN_FORMAT_1 | {name: float(dataset[name]) for name in _saved_numbers(dataset)}
     eras = [np.append(dataset[name], dataset[f"usual_{name}"]) for name in Era._fields]
     return Learned(
         anchors=np.column_stack([dataset["lon"], dataset["lat"]]),
@@ -187,4 +205,5 @@ def learned_of(dataset: xr.Dataset) -> Learned:
         years=dataset["year"].values.astype(int),
         eras=np.column_stack(eras),
         level_variance=numbers["level_variance"],
+        tail_heaviness=numbers["tail_heaviness"],
     )

@@ -2,18 +2,17 @@
 
 A step's evidence has a row for each of the `SCHEMES` in each array of a tally (see `tallies.py`),
 and in `scores`. It also has the sums of one `variogram`. The scores are those of Gneiting and
-Raftery (2007), signed so that lower is better.
+Raftery (2007), signed so that lower is better. Coverage is that of the predictor's own `tails`.
+The CRPS and the log score take each prediction as normal, so they judge its estimate and its sd.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from crugp.execution.blocks import Arrays, stack
 from crugp.inference.problem import Observations
-from crugp.inference.transforms import Transform
 from crugp.inference.validation import Errors, variogram
 from crugp.model.geometry import Array
 from crugp.skill.tallies import Bins, Marked, no_tally, tally
@@ -22,7 +21,6 @@ from crugp.steps.predictors import StepPredictor
 SCHEMES = ("leave-one-out", "blocks", "held-out")
 # The levels at which the calibration curve is found: 5%, 10%, ... 95%, and 99%.
 NOMINAL = np.append(np.arange(1, 20) / 20, 0.99)
-_NOMINAL_Z = ndtri((1 + NOMINAL) / 2)
 _HALF = NOMINAL.tolist().index(0.5)
 _FEWEST_TO_LEAVE_OUT = 5  # With fewer values, the rest could hardly predict the one left out.
 # A row of `scores` has these sums, and then the count inside the interval at each nominal level.
@@ -71,18 +69,18 @@ def mark_readings(predictor: StepPredictor, unseen: Observations) -> Marked:
     """Score values that the fit has not seen, each as a new reading of its own kind.
 
     A value's known error variance v is added to the prediction's. Each side of the interval,
-    which need not be symmetric, grows from h to √(h² + z² v), where z is the normal quantile.
+    which need not be symmetric, grows from h to √(h² + z² v), where z is the tails' quantile.
     """
     predicted = predictor.readings(unseen.sites)
     known_variance = unseen.error_variance
     if unseen.error_covariance is not None:
         known_variance = known_variance + unseen.error_covariance.diagonal()
     errors = Errors(unseen.values - predicted.estimate, np.sqrt(predicted.sd**2 + known_variance))
-    added = ndtri((1 + predictor.settings.level) / 2) ** 2 * known_variance
+    added = predictor.tails.half_width(predictor.settings.level) ** 2 * known_variance
     below = np.sqrt((predicted.lower - predicted.estimate) ** 2 + added)
     above = np.sqrt((predicted.upper - predicted.estimate) ** 2 + added)
     intervals = _Intervals(predicted.estimate - below, predicted.estimate + above)
-    return _mark(unseen, errors, intervals, predictor.transform)
+    return _mark(unseen, errors, intervals, predictor)
 
 
 def skill_tables(summaries: dict[str, Arrays]) -> dict[str, pd.DataFrame]:
@@ -119,22 +117,23 @@ def _variogram_table(summaries: dict[str, Arrays]) -> pd.DataFrame:
 
 
 def _mark_left_out(predictor: StepPredictor, errors: Errors) -> Marked:
-    """Score a step's own values by their cross-validation `errors`, with normal intervals."""
+    """Score a step's own values by their cross-validation `errors` and the predictor's tails."""
     data = predictor.step.data
     mean = data.values - errors.error
-    half_width = ndtri((1 + predictor.settings.level) / 2) * errors.sd
+    half_width = predictor.tails.half_width(predictor.settings.level) * errors.sd
     intervals = _Intervals(mean - half_width, mean + half_width)
-    return _mark(data, errors, intervals, predictor.transform)
+    return _mark(data, errors, intervals, predictor)
 
 
 def _mark(
-    data: Observations, errors: Errors, intervals: _Intervals, transform: Transform | None
+    data: Observations, errors: Errors, intervals: _Intervals, predictor: StepPredictor
 ) -> Marked:
-    """Score normal predictions of `data` in the data's units, and drop any that cannot be."""
+    """Score predictions of `data` in the data's units, and drop any that cannot be."""
+    transform = predictor.transform
     values = data.values
     mean = values - errors.error
     # The first row is the interval at `level`, and the rest are those at the nominal levels.
-    half_widths = np.outer(_NOMINAL_Z, errors.sd)
+    half_widths = np.outer(predictor.tails.half_width(NOMINAL), errors.sd)
     lower = np.vstack([intervals.lower, mean - half_widths])
     upper = np.vstack([intervals.upper, mean + half_widths])
     if transform:

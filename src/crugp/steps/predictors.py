@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from crugp.config.analysis import Analysis
+from crugp.covariance.learned.terms import tail_heaviness_of
 from crugp.covariance.parameters import Named
 from crugp.errors import InputError
 from crugp.execution.blocks import Arrays
@@ -24,6 +25,7 @@ from crugp.inference.hmc.posterior import Chain, Posterior
 from crugp.inference.kriging import Kriging
 from crugp.inference.mixtures import Prediction, summarise_mixture
 from crugp.inference.problem import Model
+from crugp.inference.tails import Tails
 from crugp.inference.transforms import TRANSFORMS, Transform
 from crugp.inference.validation import Errors
 from crugp.model.geometry import Array
@@ -58,13 +60,14 @@ class StepPredictor(ABC):
         return TRANSFORMS[self.settings.transform]
 
     @property
+    def tails(self) -> Tails:
+        """The law of an error at a place over its sd. It is normal unless one was learned."""
+        return Tails(tail_heaviness_of(self.model.covariance.terms))
+
+    @property
     @abstractmethod
     def parameter_draws(self) -> list[Named]:
         """Equally likely values of the parameters."""
-
-    @abstractmethod
-    def readings(self, targets: Sites) -> Prediction:
-        """Predict new readings in order to score them, before any transform is undone."""
 
     @abstractmethod
     def cross_validate(self) -> list[Errors]:
@@ -72,7 +75,11 @@ class StepPredictor(ABC):
 
     @abstractmethod
     def _predict_modelled(self, targets: Sites, *, latent: bool) -> Prediction:
-        """Predict the field or new readings, before any transform is undone."""
+        """Predict a normal field or new readings of it, before any transform is undone."""
+
+    @abstractmethod
+    def _predict_to_score(self, targets: Sites) -> Prediction:
+        """Predict new readings of a normal field, as closely as scores need."""
 
     @abstractmethod
     def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
@@ -104,10 +111,15 @@ class StepPredictor(ABC):
     def predict(self, targets: Sites) -> Prediction:
         """The map at the targets, in the data's units."""
         latent = self.settings.predict == "latent"
-        modelled = self._predict_modelled(targets, latent=latent)
+        normal = self._predict_modelled(targets, latent=latent)
+        modelled = self.tails.applied_to(normal, self.settings.level)
         if not self.transform:
             return modelled
         return self.transform.prediction(modelled, self._unresolved(targets, latent=latent))
+
+    def readings(self, targets: Sites) -> Prediction:
+        """Predict new readings in order to score them, before any transform is undone."""
+        return self.tails.applied_to(self._predict_to_score(targets), self.settings.level)
 
     def members(self, targets: Sites) -> Array:
         """Conditional simulations in the data's units, shaped (member, target)."""
@@ -195,7 +207,7 @@ class KrigingPredictor(StepPredictor):
     def parameter_draws(self) -> list[Named]:
         return [self.fit.estimate.parameters]
 
-    def readings(self, targets: Sites) -> Prediction:
+    def _predict_to_score(self, targets: Sites) -> Prediction:
         return self._predict_modelled(targets, latent=False)
 
     def cross_validate(self) -> list[Errors]:
@@ -252,7 +264,7 @@ class SampledPredictor(StepPredictor):
             "warning": np.array(" ".join(filter(None, warnings))),
         }
 
-    def readings(self, targets: Sites) -> Prediction:
+    def _predict_to_score(self, targets: Sites) -> Prediction:
         places = self.step.data.sites.targets(targets)
         level = self.settings.level
         return self._posterior.mixed(places, level, latent=False, most=_DRAWS_FOR_SCORES)

@@ -225,6 +225,8 @@ class Learned(Shared):
         Shaped (year, field of `Era`). Its last row serves every year outside `years`.
     level_variance
         The variance of a field's overall level, for a mean that is not estimated.
+    tail_heaviness
+        One over the degrees of freedom of the errors at places. Zero is for normal errors.
     """
 
     anchors: Array
@@ -240,6 +242,7 @@ class Learned(Shared):
     years: Index
     eras: Array
     level_variance: float
+    tail_heaviness: float = 0.0
 
     __getstate__ = fields_only
 
@@ -280,6 +283,8 @@ class Learned(Shared):
         if min(*noises, self.exact_nugget, self.level_variance) < 0:
             return False
         if self.moving_share < 0 or self.moving_share > 1:
+            return False
+        if not 0 <= self.tail_heaviness < 0.5:  # Heavier tails have no variance.
             return False
         held_background = (1 - self.moving_share) * np.eye(len(self.anchors))
         for departure in self.departure:

@@ -5,7 +5,7 @@ the true positions. `Moving` is the share of the background that can be taken ou
 and `Held` is all the rest of the field.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,14 @@ def learned_terms(
         level_variance=learned.level_variance if is_mean_known else 0.0,
     )
     return Moving(season, era) + held + LearnedNugget(season, era, is_exact)
+
+
+def tail_heaviness_of(terms: Iterable[Term]) -> float:
+    """Return the `tail_heaviness` that was learned with some terms, or zero if none was learned."""
+    for term in terms:
+        if isinstance(term, _LearnedTerm):
+            return term.learned.tail_heaviness
+    return 0.0
 
 
 @dataclass
