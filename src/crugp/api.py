@@ -24,6 +24,8 @@ from crugp.fitted import Data, Fit, Target, maps_in_memory
 log = logging.getLogger(__name__)
 
 _IN_MEMORY_TYPES = (xr.DataArray, xr.Dataset, pd.DataFrame)
+# The keys whose results `interpolate` does not return, and the method of `Fit` that gives each.
+_GIVEN_ONLY_BY_A_FIT = {"boxes": "area_means", "hindcast": "hindcast", "changes": "area_changes"}
 
 
 @showing_keywords(FitKeywords)
@@ -50,7 +52,8 @@ def fit(
         The address of a Dask scheduler to use instead.
     **settings
         Any key of an analysis, as `years=2011` or `kernel="matern32"`. `kernel` may also be
-        a kernel, a term or a sum from `crugp.gp`, and `learn_from` data or a `Fit.covariance`.
+        a kernel, a term or a sum from `crugp.gp`; `learn_from` data or a `Fit.covariance`; and
+        `pattern_from` data.
 
     Returns
     -------
@@ -105,7 +108,7 @@ def interpolate(
     keys = {**settings, "target": target}
     pipeline = _pipeline_for(data, method, keys, Runner(cores, scheduler))
     _fit(pipeline, knows_targets=True)
-    for key, method_of_fit in (("boxes", "area_means"), ("hindcast", "hindcast")):
+    for key, method_of_fit in _GIVEN_ONLY_BY_A_FIT.items():
         if getattr(pipeline.settings, key):
             log.warning(
                 "`%s` gives a table, and `interpolate` returns only maps. Use "
@@ -128,9 +131,10 @@ def _pipeline_for(data: Data, method: str, keys: dict[str, Any], runner: Runner)
         keys["source"] = str(data)
     if isinstance(keys.get("target"), _IN_MEMORY_TYPES):
         in_memory["target"] = keys.pop("target")
-    if isinstance(keys.get("learn_from"), _IN_MEMORY_TYPES):
-        in_memory["learn_from"] = keys["learn_from"]
-        keys["learn_from"] = IN_MEMORY
+    for key in ("learn_from", "pattern_from"):
+        if isinstance(keys.get(key), _IN_MEMORY_TYPES):
+            in_memory[key] = keys[key]
+            keys[key] = IN_MEMORY
     keys = {key: str(value) if isinstance(value, Path) else value for key, value in keys.items()}
     settings = checked(Analysis, hide_credentials(keys))
     if len(settings.chosen_methods) > 1:

@@ -23,7 +23,7 @@ class Given:
 
     Attributes
     ----------
-    source, learn_from, target
+    source, learn_from, pattern_from, target
         Data in memory, in place of what the key of that name would read.
     hide
         A hindcast's way to take the hidden values out of a record, before it is learned from.
@@ -33,6 +33,7 @@ class Given:
 
     source: xr.DataArray | xr.Dataset | pd.DataFrame | None = None
     learn_from: xr.DataArray | xr.Dataset | pd.DataFrame | None = None
+    pattern_from: xr.DataArray | xr.Dataset | pd.DataFrame | None = None
     target: xr.DataArray | xr.Dataset | pd.DataFrame | None = None
     hide: Callable[[xr.Dataset], xr.Dataset] | None = None
     hidden_years: range = range(0)

@@ -23,6 +23,7 @@ _REPEATABLE = {
     "priors": "NAME=VALUE",
     "boxes": "NAME=VALUE",
     "covariates": "[FILE:]NAME",
+    "changes": "'YEARS [minus YEARS]'",
 }
 _SEVERAL_WORDS = {"region": "W,E,S,N", "hindcast": "TEST:COVERAGE"}
 _KEYS_TOO = "Each flag under the headings that follow the options is also a key of a config file."

@@ -33,7 +33,7 @@ def interpolate_file(
         from crugp.output.figures.draw import check_format
 
         check_format(figure)
-    if tables is None and (settings.boxes or settings.hindcast):
+    if tables is None and (settings.boxes or settings.hindcast or settings.changes):
         tables = output.with_name(f"{output.stem}_tables")
     covariance = _place_for_covariance(settings, output)
     with (

@@ -1,10 +1,11 @@
 """One analysis: its data, its model, and what to make of them."""
 
 from collections.abc import Collection
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
+from crugp.config.changes import ChangesSetting
 from crugp.config.keys import Decides, Topic, keys_through
 from crugp.config.modelling import ModelSettings
 from crugp.config.spellings import HindcastSetting, Mapping, RegionSetting, split_list
@@ -71,11 +72,34 @@ class Analysis(ModelSettings):
     mask_below: Annotated[float, Decides.PREDICT, Topic.RESULTS] = Field(
         0.0, ge=0, le=1, description="Leave targets missing whose `constraint` is below this."
     )
+    changes: Annotated[ChangesSetting, Decides.PREDICT, Topic.RESULTS] = Field(
+        (),
+        description="Trends per decade, as `1979-2010` or `1979-`, and differences of means, as "
+        "`2001-2010 minus 1851-1900` or `last 10 minus 1851-1900`. They need `covariance: "
+        "learned`. Default: none.",
+    )
     hindcast: Annotated[HindcastSetting | None, Decides.CHOOSE, Topic.SKILL] = Field(
         None,
         description="Years to test and the earlier years whose coverage they get, as "
         "`1981-1990:1881-1890`. Scores the values that this hides, whatever `years` says.",
     )
+
+    @model_validator(mode="after")
+    def _check_changes(self) -> Self:
+        """Refuse changes that the model cannot give honestly, or that `years` cannot hold."""
+        if self.changes and self.covariance != "learned":
+            raise ValueError(
+                "changes need covariance: learned. A stationary covariance takes each step alone, "
+                "with no model of what changes differently in a gap over decades, so its "
+                "intervals would be far too narrow. Set that, or remove changes"
+            )
+        for change in self.changes:
+            if self.years and not change.fits_within(self.years):
+                raise ValueError(
+                    f"changes: {change.label} reaches outside `years`. Widen `years`, or choose "
+                    "periods within them"
+                )
+        return self
 
     @property
     def fields(self) -> int:

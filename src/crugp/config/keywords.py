@@ -62,6 +62,9 @@ class InterpolateKeywords(TypedDict, total=False):
     saved. Default: all of the analysis's own source."""
     learn_years: Any
     """The years to learn from. Default: all, whatever `years` says."""
+    pattern_from: Any
+    """Another record, as `file` or `file:name`, such as a model run or a reanalysis, whose pattern
+    of slow change is the first guess of this one's. Default: `learn_from`, if that has one."""
     kernel: Any
     """`exponential`, `matern32`, `matern52`, `squared_exponential`, or a sum, as
     `matern32+exponential`. The field's correlation with distance."""
@@ -110,6 +113,9 @@ class InterpolateKeywords(TypedDict, total=False):
     """More areas to average over, as `europe=-10,40,35,70` (W, E, S, N)."""
     mask_below: float
     """Leave targets missing whose `constraint` is below this."""
+    changes: Any
+    """Trends per decade, as `1979-2010` or `1979-`, and differences of means, as `2001-2010 minus
+    1851-1900` or `last 10 minus 1851-1900`. They need `covariance: learned`. Default: none."""
     hindcast: Any
     """Years to test and the earlier years whose coverage they get, as `1981-1990:1881-1890`. Scores
     the values that this hides, whatever `years` says."""

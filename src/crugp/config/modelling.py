@@ -83,6 +83,12 @@ class ModelSettings(DataSettings):
     learn_years: Annotated[YearsSetting | None, Decides.LEARN, Topic.LEARNING] = Field(
         None, description="The years to learn from. Default: all, whatever `years` says."
     )
+    pattern_from: Annotated[str | None, Decides.LEARN, Topic.LEARNING] = Field(
+        None,
+        description="Another record, as `file` or `file:name`, such as a model run or a "
+        "reanalysis, whose pattern of slow change is the first guess of this one's. Default: "
+        "`learn_from`, if that has one.",
+    )
     kernel: Annotated[_KernelSetting, Decides.FIT, Topic.MODEL] = Field(
         "exponential",
         description=f"{', '.join(f'`{name}`' for name in KERNEL_NAMES)}, or a sum, as "
@@ -135,7 +141,7 @@ class ModelSettings(DataSettings):
     def _check_learning(self) -> Self:
         """Refuse learning's keys without `learned`, and a kernel's keys with it."""
         if self.covariance == "stationary":
-            for key in ("learn_from", "learn_years"):
+            for key in ("learn_from", "learn_years", "pattern_from"):
                 if getattr(self, key):
                     raise ValueError(f"{key} needs covariance: learned. Set that, or remove it")
             return self

@@ -97,7 +97,13 @@ def _score(blind: Pipeline, method: str, hidden: xr.Dataset) -> ScoredScheme:
 
 def _score_stationary(blind: Pipeline, method: str, hidden: xr.Dataset) -> list[ScoredScheme]:
     """Score the default stationary model, pooled, on the same values, if enough are seen."""
-    plain = {"covariance": "stationary", "learn_from": None, "learn_years": None, "pooled": True}
+    plain = {
+        "covariance": "stationary",
+        "learn_from": None,
+        "learn_years": None,
+        "pattern_from": None,
+        "pooled": True,
+    }
     stationary = blind.changed(blind.settings.model_copy(update=plain), blind.given)
     try:
         return [_score(stationary, method, hidden)]

@@ -26,9 +26,8 @@ def source_files(settings: DataSettings) -> list[Path]:
 
 
 def learning_files(settings: ModelSettings) -> list[Path]:
-    """The files of `learn_from`, if it is set."""
-    other = learning_source(settings)
-    return source_files(other) if other else []
+    """The files of `learn_from` and `pattern_from`, where those are set."""
+    return [file for other in _learning_sources(settings) for file in source_files(other)]
 
 
 def target_files(settings: DataSettings) -> list[Path]:
@@ -52,7 +51,7 @@ def remote_sources(settings: DataSettings) -> list[str]:
 def downloads_of(settings: ModelSettings) -> list[str]:
     """Every catalogue name and URL that an analysis reads, for any of its stages."""
     sources = remote_sources(settings) + list(filter(is_remote, _target_sources(settings)))
-    if other := learning_source(settings):
+    for other in _learning_sources(settings):
         sources += remote_sources(other)
     return list(dict.fromkeys(sources))
 
@@ -73,11 +72,10 @@ def split_variable(spec: str) -> tuple[str, str | None]:
     return (path, name) if path and "/" not in name and "\\" not in name else (spec, None)
 
 
-def learning_source(settings: ModelSettings) -> DataSettings | None:
-    """`learn_from` as a source of its own, for the functions above."""
-    if not settings.learn_from:
-        return None
-    return DataSettings(source=split_variable(settings.learn_from)[0])
+def _learning_sources(settings: ModelSettings) -> list[DataSettings]:
+    """Each of `learn_from` and `pattern_from` that is set, as a source of its own."""
+    specs = filter(None, (settings.learn_from, settings.pattern_from))
+    return [DataSettings(source=split_variable(spec)[0]) for spec in specs]
 
 
 def _companions(settings: DataSettings) -> list[str]:
