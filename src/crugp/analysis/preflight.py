@@ -7,6 +7,7 @@ from crugp.analysis.pipeline import Pipeline
 from crugp.analysis.sequence import HINDCAST, PREDICT, PREPARE
 from crugp.analysis.stage import Task
 from crugp.analysis.where import areas_for, targets_for
+from crugp.means.changes import resolve_changes
 from crugp.progress import only_errors_from
 from crugp.steps.map_targets import MapTargets
 from crugp.steps.setup import check_transformable
@@ -18,7 +19,9 @@ def preflight(pipeline: Pipeline, *, knows_targets: bool = True) -> None:
     `crugp.fit` does not yet know its targets, and leaves them to be checked when they are given.
     """
     settings = pipeline.settings
-    check_transformable(pipeline.result(Task(PREPARE)), settings)
+    observations = pipeline.result(Task(PREPARE))
+    check_transformable(observations, settings)
+    resolve_changes(settings.changes, observations, settings)
     if knows_targets:
         job = pipeline.job(PREDICT)
         MapTargets.of(targets_for(job), settings)

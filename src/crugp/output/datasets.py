@@ -60,12 +60,17 @@ def method_dataset(
     """
     is_sampled = method != KRIGING_OF[method]
     kinds = ("posterior mean", "posterior sd") if is_sampled else ("estimate", "standard error")
-    result = _only(observations, _TIME).merge(_only(targets, _PLACE))
+    result = _only(observations, _TIME).merge(place_layout(targets))
     result.update(_maps(block, observations["observed"], targets, settings))
     result.update(_parameters(block, observations, settings, parameters, kinds))
     result.update(_slopes(block, slopes_of(observations, settings), kinds))
     result.update(_outcomes(block, is_sampled=is_sampled))
     return result
+
+
+def place_layout(targets: xr.Dataset) -> xr.Dataset:
+    """Return the coordinates of some targets, with their bounds, and nothing else."""
+    return _only(targets, _PLACE)
 
 
 def _maps(

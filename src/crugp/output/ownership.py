@@ -24,6 +24,7 @@ _HEADERS = {
     "coverage_years",
     "area_means.csv": _MEANS,
     "annual_area_means.csv": _MEANS,
+    "area_changes.csv": "method,change,area,kind,estimate,sd,lower,upper,units,share_mapped",
     "persistence.csv": "method,scale,zone,lag,correlation",
 }
 _LONGEST_HEADER = 1000
