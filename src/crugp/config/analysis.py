@@ -1,6 +1,6 @@
 """One analysis: its data, its model, and what to make of them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -15,7 +15,13 @@ METHODS: tuple[Method, ...] = ("kile", "kale", "hmc", "hmc0")
 # Each sampler starts from the kriging fit of the same model.
 KRIGING_OF = {"kile": "kile", "kale": "kale", "hmc": "kale", "hmc0": "kile"}
 SAMPLERS = ("hmc", "hmc0")
+_FULLEST_FIRST = ("hmc", "kale", "hmc0", "kile")
 _SHORT_SERIES = 3  # HMC takes minutes a field, so beyond this many it must be asked for.
+
+
+def leading(methods: Iterable[str]) -> str:
+    """Return the fullest model among `methods`: HMC, then KALE, HMC0 and KILE."""
+    return min(methods, key=_FULLEST_FIRST.index)
 
 
 def _method_names(value: Any) -> Any:

@@ -1,19 +1,28 @@
-"""The last lines of a run: where each report is, and how well its methods predict."""
+"""The last lines of a run: where each report is, its changes, and how well its methods predict."""
 
 import csv
 import os
+import textwrap
 from pathlib import Path
+
+from crugp.config.analysis import leading
+from crugp.output.change_words import WHAT_THE_INTERVALS_MEAN, StatedChange
+from crugp.text import printable
 
 # The first that an analysis has is its headline.
 _SCHEMES = {"held-out": "held-out values", "leave-one-out": "values, each left out in turn"}
 
 
-def headline(report: Path, level: float, is_learned: bool = False) -> str:
-    """The report's path, over the scores beside it, whose intervals are at this `level`."""
+def headline(
+    report: Path, level: float, is_learned: bool = False, *, has_changes: bool = False
+) -> str:
+    """The report's path, over any changes and the scores, whose intervals are at this `level`."""
     lines = [f"Report: {os.path.relpath(report)}"]
+    if has_changes:
+        lines += _changes(report.parent, level)
     rows, scored = _best_evidence(report.parent)
     if not rows:
-        return lines[0]
+        return "\n".join(lines)
     counts = [int(row["n"]) for row in rows.values()]
     count = " to ".join(f"{n:,}" for n in dict.fromkeys([min(counts), max(counts)]))
     width = max(6, *map(len, rows))
@@ -27,6 +36,24 @@ def headline(report: Path, level: float, is_learned: bool = False) -> str:
             "  These were learned from, which flatters them. Set `hindcast` for a fair test."
         )
     return "\n".join(lines)
+
+
+def _changes(folder: Path, level: float) -> list[str]:
+    """The lines on each change of the first area's mean, by the method that the report maps."""
+    rows = _read(folder / "area_changes.csv")
+    if not rows:
+        return []
+    method = leading(row["method"] for row in rows)
+    area = rows[0]["area"]
+    where = "the whole map" if area == "region" else area
+    lines = [f"  Changes over {where}, by {method.upper()}:"]
+    for row in rows:
+        if row["method"] == method and row["area"] == area:
+            numbers = (float(row[name] or "nan") for name in ("estimate", "lower", "upper"))
+            change = StatedChange(row["change"], row["units"], *numbers)
+            lines.append("    " + "".join(change.sentence(f"{100 * level:g}%")))
+    lines += textwrap.wrap(WHAT_THE_INTERVALS_MEAN, 80, initial_indent="  ", subsequent_indent="  ")
+    return [printable(line) for line in lines]
 
 
 def _digits(cell: str) -> str:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.patches import Polygon
 
 from crugp.output.figures import coastlines, graticule, projections
@@ -29,6 +30,9 @@ _PIXELS = 1_000_000
 _MOST_CIRCLES = 3000
 # The greatest ratio of a map's sides. At the page's width, the thinnest is a third of an inch.
 _MOST_ELONGATED = 18
+# In inches along a row. Two lines then cross a 5° cell of a page-wide map of the world.
+_HATCH_SPACING = 0.045
+_SLASH = (2, 2, -45)  # As a marker: an asterisk of two arms, turned to lie as the hatching does.
 
 # The room that the name of a meridian or a parallel needs along the map's edge, in inches.
 _ROOM_FOR_LONGITUDE = 0.55
@@ -105,6 +109,21 @@ class Basemap:
         size = np.clip(12 * inches_apart, 1.2, 2.4)  # In points: a sixth of their spacing.
         axes.plot(*self.project(lon, lat), "o", ms=size, mfc=INK, mec="white", mew=0.25, zorder=3.5)
 
+    def hatch(self, axes: Axes, places: Places, is_hatched: np.ndarray) -> None:
+        """Draw slanting lines over some cells of a grid, or a slash through some points."""
+        if isinstance(places, GridFootprint):
+            at_pixel = np.append(is_hatched, False)[self.cells(places)]  # NOWHERE is the last.
+            spacing = max(round(_HATCH_SPACING * self.image_size[0] / _inches(axes)[0]), 2)
+            ends = self.corner + _diagonal_runs(at_pixel, spacing) * self.size / self.image_size
+            lines = LineCollection(list(ends), colors=INK, linewidths=0.35, zorder=2.5)
+            axes.add_collection(lines, autolim=False)
+            return
+        x, y = self.project(places.lon[is_hatched], places.lat[is_hatched])
+        # A slash is a little longer than its point's disc is wide.
+        length = 1.3 * np.sqrt(_disc_area(axes, len(is_hatched)))
+        (slashes,) = axes.plot(x, y, ls="none", marker=_SLASH, ms=length, mew=0.5, c=INK)
+        slashes.set(zorder=3.3, rasterized=len(x) > _MOST_CIRCLES)
+
     @property
     def image_size(self) -> np.ndarray:
         """The numbers of columns and of rows in a field's image."""
@@ -137,8 +156,7 @@ class Basemap:
         if len(values) > _MOST_CIRCLES:
             axes.add_image(CellImage(axes, values, self._point_at_pixel(xy), colours))
         elif len(values):
-            # In square points, of which an inch has 5184: the discs cover about a sixth of the map.
-            area = np.clip(900 * np.prod(_inches(axes)) / len(values), 4, 36)
+            area = _disc_area(axes, len(values))
             fill = colours.to_rgba(values)
             x, y = xy
             axes.scatter(x, y, s=area, c=fill, ec=INK, linewidths=0.2, zorder=3.2, clip_on=False)
@@ -222,6 +240,31 @@ def _fattened(region: MapExtent) -> MapExtent:
     width = region.width * max(np.cos(np.radians(region.centre.lat)), 0.1)
     shortfall = max(width, region.height) / _MOST_ELONGATED - min(width, region.height)
     return region.padded(shortfall / 2) if shortfall > 0 else region
+
+
+def _disc_area(axes: Axes, count: int) -> float:
+    """Return the size of so many points' discs, with which they cover about a sixth of the map.
+
+    It is in square points, of which a square inch has 5184.
+    """
+    return float(np.clip(900 * np.prod(_inches(axes)) / count, 4, 36))
+
+
+def _diagonal_runs(is_set: np.ndarray, spacing: int) -> np.ndarray:
+    """Return the runs of set pixels along every so many diagonals of an image.
+
+    They are shaped (run, start and end, column and row).
+
+    >>> _diagonal_runs(np.array([[True, False], [False, True]]), spacing=2).tolist()
+    [[[0, 0], [2, 2]]]
+    """
+    rows, columns = is_set.shape
+    runs = []
+    for offset in range(-rows, columns, spacing):
+        edges = np.diff(is_set.diagonal(offset), prepend=False, append=False)
+        along = np.flatnonzero(edges).reshape(-1, 2, 1)
+        runs.append(along + np.array([max(offset, 0), max(-offset, 0)]))
+    return np.concatenate(runs)
 
 
 def _inches(axes: Axes) -> np.ndarray:

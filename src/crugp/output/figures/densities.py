@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
+from crugp.config.analysis import leading
 from crugp.output.figures import labels
 from crugp.output.figures.charts import add_legend, line_of, new_chart
-from crugp.output.figures.results import Results, caveat, leading
+from crugp.output.figures.results import Results, caveat
 
 # Draws are binned before they are smoothed. So many bins are too narrow to show in a panel.
 _BINS = 600

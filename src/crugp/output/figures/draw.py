@@ -15,7 +15,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from crugp.errors import InputError
-from crugp.output.figures import densities, series, skill, zones
+from crugp.output.figures import changes, densities, series, skill, zones
 from crugp.output.figures.labels import METHODS
 from crugp.output.figures.learned_maps import LearnedMaps
 from crugp.output.figures.maps import Atlas, method_map
@@ -41,6 +41,7 @@ def builders(results: Results) -> Builders:
         "hmc": partial(atlas.comparison, "hmc", "hmc0"),
         "learned_correlation": learned.correlation,
         "learned_sd": learned.sd,
+        **changes.map_builders(atlas),
         "annual": atlas.annual,
         "truth": atlas.truth,
         "coverage": partial(zones.coverage_map, atlas),
@@ -52,6 +53,7 @@ def builders(results: Results) -> Builders:
         "zones": partial(zones.by_zone, results),
         "posterior": partial(densities.posterior, results),
         "parameters": partial(series.parameters, results),
+        "area_changes": partial(changes.area_changes, results),
         "annual_area_means": partial(series.area_means, results, annual=True),
         "area_means": partial(series.area_means, results),
     }

@@ -1,6 +1,6 @@
 """Lazy access to a results folder, for the figures and the report."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crugp.config.analysis import leading
 from crugp.errors import InputError
 from crugp.output.figures import labels
 from crugp.output.figures.footprints import places_of
@@ -18,7 +19,6 @@ from crugp.output.figures.footprints import places_of
 MISSING_STEPS = {1: "too few values", 2: "a constant field", 3: "a failed fit"}
 NOT_CONVERGED = 4
 
-_FULLEST_FIRST = ("hmc", "kale", "hmc0", "kile")
 # The columns of the tables that are text even where they look like numbers or are empty.
 _TEXT_COLUMNS = ["method", "scheme", "period", "units", "verdict", "years", "coverage_years"]
 # Degrees of latitude that count as the whole globe: many global grids stop a cell short of a pole.
@@ -92,6 +92,21 @@ class Results(ExitStack):
         in_use = [method for method in self.fits if method in means["method"]]
         return means.sel({"method": in_use}).load() if in_use else None
 
+    @cached_property
+    def change_maps(self) -> xr.Dataset | None:
+        """The leading method's maps of trends and differences, if the analysis asks for any."""
+        return self.open(f"{self.leading_method}_changes") if self._asks_for_changes else None
+
+    @cached_property
+    def area_changes(self) -> xr.Dataset | None:
+        """The areas' trends and differences, indexed by method as the area means are."""
+        return self.area_means("area_changes") if self._asks_for_changes else None
+
+    @property
+    def _asks_for_changes(self) -> bool:
+        """Whether `changes` is set. If it is not, any files of changes are an earlier run's."""
+        return bool(self.fits and labels.settings_of(self.described).get("changes"))
+
     def area_titles(self, means: xr.Dataset) -> list[str]:
         """Name in words each area of a dataset of area means."""
         extent = places_of(self.described).extent()
@@ -143,11 +158,6 @@ class Results(ExitStack):
     def leading_method(self) -> str:
         """The method to show where there is room for one: the fullest model that was run."""
         return leading(self.fits)
-
-
-def leading(methods: Iterable[str]) -> str:
-    """Return the fullest model among `methods`: HMC, then KALE, HMC0 and KILE."""
-    return min(methods, key=_FULLEST_FIRST.index)
 
 
 def is_filled(fit: xr.Dataset) -> np.ndarray:

@@ -11,7 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from crugp.output.figures import labels
-from crugp.output.figures.charts import add_legend, line_of, new_chart
+from crugp.output.figures.charts import (
+    add_legend,
+    area_rows,
+    draw_intervals,
+    line_of,
+    new_chart,
+    place_in_row,
+)
 from crugp.output.figures.labels import METHODS
 from crugp.output.figures.results import Results, is_filled
 from crugp.output.figures.style import COLOURS, INK, MUTED
@@ -107,23 +114,15 @@ def _means_at_one_step(results: Results, means: xr.Dataset) -> Figure:
     rows = np.arange(means.sizes["area"])
     figure = new_chart(height=1.5 + len(rows) * (0.2 + 0.09 * len(methods)))
     axes = figure.subplots()
-    # The methods, and then the plain mean, share the middle 70% of each row.
-    offsets = (np.arange(len(methods) + 1) - len(methods) / 2) * 0.7 / (len(methods) + 1)
-    dot: dict[str, Any] = {"linestyle": "none", "marker": "o", "ms": 4}
-    for method, offset in zip(methods, offsets[:-1], strict=True):
-        mean = means.sel({"method": method})
-        axes.hlines(rows + offset, mean["lower"], mean["upper"], color=COLOURS[method])
-        axes.plot(mean["estimate"], rows + offset, **line_of(method) | dot)
-    axes.plot(means["observed_mean"], rows + offsets[-1], "D", ms=3.5, c=INK, label=_PLAIN_MEAN)
-    for row in rows[1::2]:
-        axes.axhspan(row - 0.5, row + 0.5, color="#f3f3f3", zorder=0)
+    slots = len(methods) + 1  # The last is the plain mean's.
+    draw_intervals(axes, means, slots)
+    heights = rows + place_in_row(slots - 1, slots)
+    axes.plot(means["observed_mean"], heights, "D", ms=3.5, c=INK, label=_PLAIN_MEAN)
     names = []
     for title, share in zip(results.area_titles(means), means["coverage"].values, strict=True):
         name = labels.literal(title, width=48, lines=1)
         names.append(f"{name}\n{share:.0%} has data" if np.isfinite(share) else name)
-    axes.set_yticks(rows, names)
-    axes.tick_params(axis="y", length=0)
-    axes.set_ylim(len(rows) - 0.5, -0.5)
+    area_rows(axes, names)
     level = labels.level_of(results.described)
     axes.set_xlabel(labels.with_units(f"Mean and {level} interval", results.units))
     add_legend(figure)

@@ -45,6 +45,7 @@ class Panel:
     scale: Scale
     bar_label: str
     marks: np.ndarray | None = None  # the longitudes and latitudes of dots, shaped (2, n)
+    hatched: np.ndarray | None = None  # whether each place is hatched
     note: str = ""  # for the foot of the page
 
     @property
@@ -116,6 +117,8 @@ def _draw_panel(figure: Figure, basemap: Basemap, panel: Panel, title: str, slot
     basemap.draw(axes, panel.places, panel.values, colours)
     if panel.marks is not None and panel.is_marked:
         basemap.mark(axes, *panel.marks)
+    if panel.hatched is not None and panel.hatched.any():
+        basemap.hatch(axes, panel.places, panel.hatched)
     has_names_on_top = basemap.is_cap or basemap.region.centre.lat < 0
     axes.set_title(title, loc="center", y=1, pad=15 if has_names_on_top else 7)
     if remark := _remark(panel.values):

@@ -7,12 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from crugp.config.analysis import leading
 from crugp.output.figures import labels, scales
 from crugp.output.figures.charts import new_chart
 from crugp.output.figures.footprints import GridFootprint
 from crugp.output.figures.labels import METHODS, SCHEMES
 from crugp.output.figures.maps import Atlas
-from crugp.output.figures.results import Results, leading
+from crugp.output.figures.results import Results
 from crugp.output.figures.sheet import Panel, compose
 from crugp.output.figures.style import INK, MUTED, PAGE_WIDTH
 from crugp.output.findings import TOO_NARROW, TOO_WIDE

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
+from crugp.output.decimals import decimal, decimal_places
 from crugp.output.figures import labels
 from crugp.output.figures.results import Results
 from crugp.output.figures.series import FEWEST_TICKED_YEARS, is_smoothed, running_mean
-from crugp.output.report.digits import Tick, decimal, decimal_places, ticks_between
+from crugp.output.report.digits import Tick, ticks_between
 from crugp.output.report.screen_maps import path_through
 
 # Of the drawing, in its own units; its width is one a step. Heights are whole numbers, to keep the

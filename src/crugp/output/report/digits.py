@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from crugp.output.decimals import NO_NUMBER, decimal
 from crugp.output.figures import labels
-
-_NO_NUMBER = "–"
 
 
 class Tick(NamedTuple):
@@ -24,7 +23,7 @@ def number(value: float, digits: int = 3) -> str:
     ['0.0700', '−1,235', '1.40 × 10⁻⁴', '–']
     """
     if not np.isfinite(value):
-        return _NO_NUMBER
+        return NO_NUMBER
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
     if -3 <= int(exponent) < 6:
         text = f"{value:,.{max(digits - 1 - int(exponent), 0)}f}" if value else "0"
@@ -33,24 +32,14 @@ def number(value: float, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
-def decimal(value: float, places: int) -> str:
-    """Write a number to so many decimal places, with a true minus sign and never as −0."""
-    return f"{value:z,.{places}f}".replace("-", "−") if np.isfinite(value) else _NO_NUMBER
-
-
 def percent(share: float) -> str:
     """Write a share of 1 as a percentage."""
-    return f"{share:.1%}" if np.isfinite(share) else _NO_NUMBER
+    return f"{share:.1%}" if np.isfinite(share) else NO_NUMBER
 
 
 def thousands(count: float) -> str:
     """Write a count as a whole number, with commas between its thousands."""
     return f"{count:,.0f}"
-
-
-def decimal_places(interval_width: float) -> int:
-    """Return enough decimal places to give an interval's width two significant digits."""
-    return int(np.clip(1 - np.floor(np.log10(interval_width)), 0, 12)) if interval_width > 0 else 3
 
 
 def ticks_between(low: float, high: float) -> list[Tick]:

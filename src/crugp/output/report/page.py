@@ -12,10 +12,12 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from PIL import Image
 
 from crugp.files import atomic
+from crugp.output.change_words import WHAT_THE_INTERVALS_MEAN
+from crugp.output.decimals import decimal
 from crugp.output.figures import labels
 from crugp.output.figures.results import Results
 from crugp.output.figures.style import DPI, PAGE_WIDTH
-from crugp.output.report import digits, table_rows, trust
+from crugp.output.report import changes, digits, table_rows, trust
 from crugp.output.report.curves import chart_of
 from crugp.output.report.viewer import Viewer, viewer_of
 
@@ -75,6 +77,8 @@ def _parts(results: Results) -> dict[str, Any]:
         "in_units": f" ({results.units})" if results.units else "",
         "is_model_output": labels.is_model_output(results.observations),
         "level": labels.level_of(results.described),
+        "changes": changes.shown_changes(results),
+        "suggested_changes": changes.suggested_changes(results),
         "chart": chart_of(results),
         "warnings": trust.warnings(results),
         "trust": trust.trust(results),
@@ -112,7 +116,7 @@ def _environment() -> Environment:
     )
     environment.filters.update(
         number=digits.number,
-        decimal=digits.decimal,
+        decimal=decimal,
         percent=digits.percent,
         thousands=digits.thousands,
         typeset=labels.typeset,
@@ -120,7 +124,10 @@ def _environment() -> Environment:
         capitalised=labels.capitalised,
     )
     environment.globals.update(
-        METHODS=labels.METHODS, MEANINGS=labels.MEANINGS, SCHEMES=labels.SCHEMES
+        METHODS=labels.METHODS,
+        MEANINGS=labels.MEANINGS,
+        SCHEMES=labels.SCHEMES,
+        WHAT_THE_INTERVALS_MEAN=WHAT_THE_INTERVALS_MEAN,
     )
     return environment
 

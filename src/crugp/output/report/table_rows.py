@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crugp.config.analysis import leading
+from crugp.output.decimals import decimal_places
 from crugp.output.figures import labels
-from crugp.output.figures.results import NOT_CONVERGED, Results, is_filled, leading
-from crugp.output.report.digits import decimal_places
+from crugp.output.figures.results import NOT_CONVERGED, Results, is_filled
 
 # In characters: a few lines of the page. A long list of boxes would otherwise fill screens.
 _LONGEST_SETTING = 300

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crugp.config.analysis import leading
 from crugp.output.figures import labels
 from crugp.output.figures.labels import METHODS
-from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, leading
+from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results
 from crugp.output.findings import FAR_MISS, claims_certainty, coverage_findings, miss_finding
 from crugp.output.report.digits import number, percent
 

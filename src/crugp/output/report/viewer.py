@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from crugp.output import precision
+from crugp.output.decimals import decimal
 from crugp.output.figures import labels, scales
 from crugp.output.figures.footprints import GridFootprint, places_of, region_of
 from crugp.output.figures.maps import widths_follow_sd
 from crugp.output.figures.results import MISSING_STEPS, NOT_CONVERGED, Results, values_at
-from crugp.output.report.digits import decimal
 from crugp.output.report.frames import WEAK_CONSTRAINT, Frames, frames_of, pack
 from crugp.output.report.screen_maps import Screen, ScreenMap
 
