@@ -12,9 +12,11 @@ import xarray as xr
 
 from crugp.analysis.parameter_table import parameter_table
 from crugp.analysis.pipeline import Job, Pipeline
-from crugp.analysis.sequence import ANNUAL, HINDCAST, LEARN, POSTERIOR, PREDICT, PREPARE
+from crugp.analysis.sequence import ANNUAL, HINDCAST, LEARN, PERSIST, POSTERIOR, PREDICT, PREPARE
 from crugp.analysis.stage import Task
 from crugp.analysis.stages import hindcast
+from crugp.analysis.stages.annual import YearResults, changes_of
+from crugp.analysis.stages.fit import setup_of
 from crugp.analysis.stages.predict import Predictions, reconstruction_of
 from crugp.analysis.where import areas_for
 from crugp.config.analysis import SAMPLERS, STAGE_KEYS, Analysis
@@ -22,9 +24,10 @@ from crugp.config.checking import checked
 from crugp.config.keys import Decides
 from crugp.errors import InputError
 from crugp.execution.blocks import stack
-from crugp.means import annual, area_tables
+from crugp.means import annual, area_tables, change_sums
 from crugp.means.areas import Area
-from crugp.means.persistence import Persistence
+from crugp.means.changes import ResolvedChange
+from crugp.output.change_datasets import by_labels
 from crugp.skill import tables
 from crugp.steps.provenance import provenance
 from crugp.steps.reconstruction import Summaries
@@ -144,7 +147,7 @@ class Fit:
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper` by area and time, beside the data's plain mean.
         """
-        summaries, areas = self._average(target, settings)
+        summaries, areas = _averaged(self._predicting(target, settings), in_time=False)
         return _by_area(area_tables.area_means(summaries, areas))
 
     def annual_maps(self, target: Target = None, **settings: Any) -> xr.Dataset:
@@ -170,10 +173,9 @@ class Fit:
         InputError
             If the fit is not monthly, or has no year with all twelve months.
         """
-        monthly = Predictions(self._predicting(target, settings))
-        persistence = self._persistence()
+        self._check_has_years()
         with self._runner:
-            return _joined(annual.annual_maps(monthly.maps(), monthly.setup, persistence))
+            return _joined(self._years(target, settings | {"changes": ()}).annual_maps())
 
     def annual_area_means(self, target: Target = None, **settings: Any) -> xr.Dataset:
         """Average a monthly series over each area and each complete year.
@@ -197,9 +199,63 @@ class Fit:
         InputError
             If the fit is not monthly, or has no year with all twelve months.
         """
-        persistences = {self._method: self._persistence()}
-        summaries, areas = self._average(target, settings)
-        return _by_area(annual.annual_area_means(summaries, areas, persistences))
+        self._check_has_years()
+        summaries, areas = _averaged(self._predicting(target, settings), in_time=True)
+        return _by_area(annual.annual_area_means(summaries, areas))
+
+    def change_maps(self, target: Target = None, **settings: Any) -> xr.Dataset:
+        """Map trends, and differences between periods, under a learned covariance.
+
+        Their uncertainty is that from gaps and errors. It is no test against natural variability.
+
+        Parameters
+        ----------
+        target
+            As for `predict`.
+        **settings
+            As for `predict`, and `changes`, as `["1979-2010", "2001-2010 minus 1851-1900"]`.
+            Default: the fit's `changes`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper` by change and place. Trends are per decade.
+
+        Raises
+        ------
+        InputError
+            If the covariance is stationary, or a change has years that the fit lacks.
+        """
+        self._changes(self._predicting(target, settings))
+        with self._runner:
+            years = self._years(target, settings | {"members": 0})
+            return _decoded(by_labels(years.change_maps()))
+
+    def area_changes(self, target: Target = None, **settings: Any) -> xr.Dataset:
+        """Give trends, and differences between periods, of each area's mean.
+
+        Parameters
+        ----------
+        target
+            As for `area_means`.
+        **settings
+            As for `area_means`, and `changes` as for `change_maps`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper` by change and area. Trends are per decade.
+
+        Raises
+        ------
+        InputError
+            As for `change_maps`.
+        """
+        job = self._predicting(target, settings)
+        changes = self._changes(job)
+        summaries, areas = _averaged(job, in_time=True)
+        found = change_sums.area_changes(summaries, areas, changes)
+        return _decoded(by_labels(found.squeeze("method", drop=True)))
 
     def scores(self) -> pd.DataFrame:
         """Cross-validate, and score against `holdout` or what `thin` left out.
@@ -259,30 +315,26 @@ class Fit:
             predictions = Predictions(self._predicting(), skill=True)
             return [(predictions.setup, predictions.summary())]
 
-    def _persistence(self) -> Persistence:
-        """How long the errors last, which the annual stage finds once."""
-        found = None
-        if ANNUAL.applies(self._settings):
-            with self._runner:
-                found = self._pipeline.result(Task(ANNUAL, self._method))
-        if found is None:
+    def _check_has_years(self) -> None:
+        if not len(annual.calendar_years(setup_of(self._predicting()))):
             raise InputError(
                 "Annual means need every month from a January to its December. Fit with "
                 "`monthly=True` and `years` that are complete, and without `months`."
             )
-        return found
+        self._pipeline.run(PERSIST)  # Here its result is kept for later calls.
 
-    def _average(
-        self, target: Target, changes: dict[str, Any]
-    ) -> tuple[Summaries, dict[str, Area]]:
-        """Each step's area means, and the areas that they are of."""
-        job = self._predicting(target, changes)
-        areas = areas_for(job)
-        if not areas:
-            raise InputError("Area means need a grid. Give `target` as a spacing in degrees.")
-        with self._runner:
-            predictions = Predictions(job, areas=True)
-            return [(predictions.setup, predictions.summary())], areas
+    def _changes(self, job: Job) -> list[ResolvedChange]:
+        """The changes that are asked of a job from `_predicting`, of which there must be some."""
+        annual_job = job.pipeline.job(ANNUAL, self._method)
+        if not annual_job.settings.changes:
+            raise InputError('Say which changes to give, as changes=["1979-2010"].')
+        return changes_of(annual_job, setup_of(job))
+
+    def _years(self, target: Target, settings: dict[str, Any]) -> YearResults:
+        """The annual stage's work, on maps that are made as it asks for them."""
+        job = self._predicting(target, settings)
+        annual_job = job.pipeline.job(ANNUAL, self._method)
+        return YearResults(annual_job, lambda: Predictions(job).maps())
 
     def _predicting(self, target: Target = None, changes: dict[str, Any] | None = None) -> Job:
         """The predict stage's job, with any other target or keys. It reads its targets afresh."""
@@ -297,6 +349,16 @@ class Fit:
         if fixed := changes.keys() - _PREDICT_KEYS:
             raise InputError(f"{min(fixed)} changes the fit. Pass it to crugp.fit.")
         return self._pipeline.changed(settings, given).job(PREDICT, self._method)
+
+
+def _averaged(job: Job, *, in_time: bool) -> tuple[Summaries, dict[str, Area]]:
+    """Each step's area means, and the areas that they are of."""
+    areas = areas_for(job)
+    if not areas:
+        raise InputError("Area means need a grid. Give `target` as a spacing in degrees.")
+    with job.runner:
+        predictions = Predictions(job, areas=True, in_time=in_time)
+        return [(predictions.setup, predictions.summary())], areas
 
 
 def maps_in_memory(job: Job) -> xr.Dataset:

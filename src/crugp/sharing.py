@@ -63,7 +63,8 @@ def unpack(packed: bytes, parts: Mapping[str, bytes]) -> Any:
     return Unpacker(io.BytesIO(packed)).load()
 
 
-# Room for a learned covariance's twelve seasons, and for the sites and targets beside them.
-@cached(LRUCache(16), key=lambda digest, part: digest, lock=Lock())
+# Room for a learned covariance's twelve seasons, and for its persistence and pattern and what
+# else is beside them.
+@cached(LRUCache(20), key=lambda digest, part: digest, lock=Lock())
 def _opened(digest: str, part: bytes) -> Shared:
     return pickle.loads(part)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 import yaml
@@ -22,6 +23,8 @@ SHOWN = {
     FIRST: ({"hmc", "posterior"}, ("0.133", "Not converged", "matern32")),
     SECOND: ({"learned_sd", "annual", "zones"}, ("learned", "hindcast", "2011")),
 }
+# What has been corrected since, and need only run: all that is learned afresh.
+CORRECTED = "learned: "
 # Fits agree as far as the optimiser converges.
 CLOSE = {"rtol": 1e-4, "atol": 1e-5}
 
@@ -63,14 +66,20 @@ def test_its_config_runs_in_its_own_results_folder_and_gives_its_numbers(release
     assert set(old.attrs) <= set(new.attrs)
     for name, variable in old.variables.items():
         assert (new[name].dims, new[name].shape) == (variable.dims, variable.shape)
-    for name in ("observed", "estimate", "sd", "lower", "upper", "tau2", "beta", "nugget"):
+    names = ("observed", "estimate", "sd", "lower", "upper", "tau2", "beta", "nugget")
+    is_learned_afresh = (release / "written/covariance.nc").exists()
+    for name in names[:1] if is_learned_afresh else names:
         assert_allclose(new[name], old[name], rtol=CLOSE["rtol"], atol=1e-5 * (name != "beta"))
+    assert np.sqrt(np.mean(((new.estimate - old.estimate) / old.sd) ** 2)) < 0.3
 
 
 def test_its_program_gives_its_numbers(release, capsys):
     runpy.run_path(str(release / "program.py"))
     found = json.loads(capsys.readouterr().out)
     for name, values in json.loads((release / "numbers.json").read_text()).items():
+        if name.startswith(CORRECTED):
+            assert np.isfinite(found[name]).tolist() == np.isfinite(values).tolist(), name
+            continue
         tolerance = CLOSE | ({"atol": 0} if "parameters" in name else {})
         assert_allclose(found[name], values, err_msg=name, **tolerance)
 
@@ -81,8 +90,16 @@ def test_a_saved_covariance_gives_the_maps_that_it_gave():
     for unused in ("source", "methods", "hindcast"):
         del keys[unused]
     fitted = crugp.fit(release / "source.nc", learn_from=release / "written/covariance.nc", **keys)
-    made = {"kale": fitted.predict(), "kale_annual": fitted.annual_maps()}
-    for file, new in made.items():
-        old = xr.load_dataset(release / f"written/{file}.nc")
-        for name in ("estimate", "sd", "lower", "upper", "members"):
-            assert_allclose(new[name], old[name], err_msg=f"{file}: {name}", **CLOSE)
+    old = xr.load_dataset(release / "written/kale.nc")
+    new = fitted.predict()
+    for name in ("estimate", "sd", "lower", "upper"):
+        assert_allclose(new[name], old[name], err_msg=name, **CLOSE)
+    # A year's errors, and so the members of its months, are those of today's model in time.
+    old_years = xr.load_dataset(release / "written/kale_annual.nc")
+    assert_allclose(fitted.annual_maps().estimate, old_years.estimate, **CLOSE)
+    assert new.members.shape == old.members.shape
+
+    keys["years"] = "2011-2012"
+    fitted = crugp.fit(release / "source.nc", learn_from=release / "written/covariance.nc", **keys)
+    with pytest.raises(crugp.InputError, match=r"covariance\.nc: an earlier crugp .* `changes`"):
+        fitted.area_changes(changes="2012 minus 2011")

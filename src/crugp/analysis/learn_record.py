@@ -15,7 +15,8 @@ from crugp.data.prepare import observe
 from crugp.data.readers import sources
 from crugp.data.readers.companions import main_field
 from crugp.data.time.periods import Season, check_years
-from crugp.learning.history import History, choose_places
+from crugp.learning.history import FEWEST_YEARS, History, choose_places
+from crugp.learning.trials import FEWEST_IN_TRIAL
 from crugp.model.geometry import Array, Index
 from crugp.model.sites import Sites
 from crugp.progress import only_errors_from
@@ -24,6 +25,8 @@ from crugp.steps.reader import Step, StepReader
 from crugp.steps.setup import check_transformable
 
 IN_MEMORY = "in-memory data"
+FEWEST_YEARS_AT_A_PLACE = 5  # So that each of the five folds over years can have one.
+FEWEST_PLACES = 8  # Twice what one trial of cross-validation needs.
 # What says how to prepare any source, as against how to read one.
 _SHARED_KEYS = ("monthly", "min_fraction", "region", "transform", "location_error")
 
@@ -46,11 +49,39 @@ def other_record(
 
     Returns that record, and the settings with which to learn from it.
     """
-    origin, variable = split_variable(str(settings.learn_from))
+    return _alike(str(settings.learn_from), settings, own, data, may_be_yearly=False)
+
+
+def pattern_record(
+    settings: Analysis, own: xr.Dataset, data: sources.DataObject | None = None
+) -> tuple[xr.Dataset, Analysis]:
+    """Prepare all the years of `pattern_from` as `other_record` would, or yearly if it is so."""
+    every_year = settings.model_copy(update={"learn_years": None})
+    return _alike(str(settings.pattern_from), every_year, own, data, may_be_yearly=True)
+
+
+def without_years(record: xr.Dataset, years: range) -> xr.Dataset:
+    """Blank another record in the years that a hindcast hides, whose weather it knows."""
+    if not years or "year" not in record.variables:
+        return record
+    return record.assign(observed=record["observed"].where(~record["year"].isin(years)))
+
+
+def _alike(
+    named: str,
+    settings: Analysis,
+    own: xr.Dataset,
+    data: sources.DataObject | None,
+    *,
+    may_be_yearly: bool,
+) -> tuple[xr.Dataset, Analysis]:
+    origin, variable = split_variable(named)
     shared = {key: getattr(settings, key) for key in _SHARED_KEYS}
     reading = Analysis(source=origin, variable=variable, **shared)
     source = _open(origin, reading, data)
     field = main_field(source, reading)
+    if may_be_yearly and field.steps and field.steps.months_per_step > 1:
+        reading = reading.model_copy(update={"monthly": False})
     months = settings.months
     if field.steps and field.steps.months_per_step <= 1:
         months = months or season_of(own, settings)
@@ -83,7 +114,26 @@ def season_of(record: xr.Dataset, settings: Analysis) -> tuple[int, ...]:
     return () if len(months) == 12 else months
 
 
-def history_of(record: xr.Dataset, settings: Analysis, fewest_years: int) -> History | None:
+def long_history(record: xr.Dataset, settings: Analysis) -> History | None:
+    """The record at its fixed places, or None if it has too few of them or too few years."""
+    history = history_of(record, settings, FEWEST_YEARS_AT_A_PLACE)
+    if history is None or history.anchors < FEWEST_PLACES or full_years(history) < FEWEST_YEARS:
+        return None
+    return history
+
+
+def full_years(history: History) -> int:
+    """How many years have a step with enough values to learn from."""
+    is_full_enough = history.at_anchors().seen.sum(1) >= FEWEST_IN_TRIAL
+    return len(np.unique(history.years[is_full_enough]))
+
+
+def history_of(
+    record: xr.Dataset,
+    settings: Analysis,
+    fewest_years: int,
+    values_of: Callable[[Step], Array] = lambda step: step.data.values,
+) -> History | None:
     """The record at the places with values in at least so many years, or None if none has."""
     periods = periods_of(record)
     years = np.array([period.year or 0 for period in periods])
@@ -95,7 +145,8 @@ def history_of(record: xr.Dataset, settings: Analysis, fewest_years: int) -> His
         return None
     keys = keys[is_long]
     anchors, others = choose_places(np.column_stack([keys.real, keys.imag]), lengths[is_long])
-    history = _gather(every_step, keys[np.append(anchors, others)], len(anchors), years, months)
+    chosen = keys[np.append(anchors, others)]
+    history = _gather(every_step(), values_of, chosen, len(anchors), years, months)
     return history.steps(np.flatnonzero(history.at_anchors().seen.any(1)))
 
 
@@ -152,7 +203,12 @@ def _places(steps: Iterator[Step], years: Index) -> tuple[np.ndarray, Index]:
 
 
 def _gather(
-    steps: Callable[[], Iterator[Step]], keys: np.ndarray, anchors: int, years: Index, months: Index
+    steps: Iterator[Step],
+    values_of: Callable[[Step], Array],
+    keys: np.ndarray,
+    anchors: int,
+    years: Index,
+    months: Index,
 ) -> History:
     """Collect every step's values at the places with these keys, of which the first are anchors."""
     order = np.argsort(keys)
@@ -160,13 +216,13 @@ def _gather(
     station_share = np.ones(values.shape)
     error_variance = np.zeros(values.shape)
     spread = np.zeros((len(keys), 2))
-    for step in steps():
+    for step in steps:
         data = step.data
         own = _keys(data.sites)
         columns = order[np.searchsorted(keys, own, sorter=order) % len(keys)]
         rows = np.flatnonzero(keys[columns] == own)
         at = step.index, columns[rows]
-        values[at] = data.values[rows]
+        values[at] = values_of(step)[rows]
         station_share[at] = 1 / data.sites.counts[rows]
         error_variance[at] = data.error_variance[rows]
         spread[columns[rows]] += data.sites.spread[rows]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from crugp.analysis import threads
 from crugp.analysis.stage import Stage, always, keys_deciding
-from crugp.config.analysis import METHODS, SAMPLERS, Analysis
+from crugp.config.analysis import METHODS, SAMPLERS, STAGE_KEYS, Analysis
 from crugp.config.keys import Decides
 from crugp.data.fetch.inputs import learning_files, source_files, target_files
 
@@ -22,6 +22,24 @@ def _has_hindcast(settings: Analysis) -> bool:
 
 def _has_every_month(settings: Analysis) -> bool:
     return settings.fields_a_year == 12
+
+
+def _may_lack_persistence(settings: Analysis) -> bool:
+    """A covariance that is learned afresh has its own, but `learn_from` may name an old one."""
+    return _has_every_month(settings) and (not _is_learned(settings) or bool(settings.learn_from))
+
+
+def _has_changes(settings: Analysis) -> bool:
+    return bool(settings.changes)
+
+
+def _sums_years(settings: Analysis) -> bool:
+    return _has_every_month(settings) or _has_changes(settings)
+
+
+def _for_maps(settings: Analysis) -> Analysis:
+    """The maps of single steps do not depend on which `changes` are taken of them."""
+    return settings.only(STAGE_KEYS[Decides.PREDICT] - {"changes"})
 
 
 def _source_and_learning_files(settings: Analysis) -> list[Path]:
@@ -70,6 +88,17 @@ SAMPLE = Stage(
     threads=threads.for_sampling,
     priority=1,  # The longest jobs start first, so that no core waits for them at the end.
 )
+PERSIST = Stage(
+    name="fit_persistence",
+    log="{method}_persist",
+    module="persist",
+    settings=keys_deciding(Decides.FIT),
+    applies=_may_lack_persistence,
+    methods=("kile", "kale"),
+    needs=(PREPARE, LEARN, FIT),
+    result_file="work/{method}_persistence.npz",
+    priority=2,
+)
 _FITTED = (PREPARE, LEARN, FIT, SAMPLE)
 HINDCAST = Stage(
     name="run_hindcast",
@@ -86,9 +115,9 @@ PREDICT = Stage(
     name="predict_field",
     log="{method}_predict",
     module="predict",
-    settings=keys_deciding(Decides.PREDICT),
+    settings=_for_maps,
     methods=METHODS,
-    needs=_FITTED,
+    needs=(*_FITTED, PERSIST),
     reads=target_files,
     result_file="work/{method}_summary.npz",
     writes=("{method}.nc",),
@@ -99,7 +128,7 @@ POSTERIOR = Stage(
     name="collect_posterior",
     log="{method}_posterior",
     module="posterior",
-    settings=keys_deciding(Decides.PREDICT),
+    settings=_for_maps,
     methods=SAMPLERS,
     needs=_FITTED,
     writes=("{method}_posterior.nc",),
@@ -109,11 +138,11 @@ ANNUAL = Stage(
     log="{method}_annual",
     module="annual",
     settings=keys_deciding(Decides.PREDICT),
-    applies=_has_every_month,
+    applies=_sums_years,
     methods=METHODS,
-    needs=(PREPARE, LEARN, FIT, PREDICT),
-    result_file="work/{method}_persistence.npz",
-    may_write={"{method}_annual.nc": always},
+    needs=(PREPARE, LEARN, FIT, PERSIST, PREDICT),
+    reads=target_files,
+    may_write={"{method}_annual.nc": _has_every_month, "{method}_changes.nc": _has_changes},
     threads=threads.for_series,
 )
 COMPARE = Stage(
@@ -121,7 +150,7 @@ COMPARE = Stage(
     log="compare",
     module="compare",
     settings=keys_deciding(Decides.CHOOSE),
-    needs=(PREPARE, LEARN, HINDCAST, PREDICT, ANNUAL),
+    needs=(PREPARE, LEARN, PERSIST, HINDCAST, PREDICT, ANNUAL),
     reads=target_files,
     writes=(
         "differences.nc",
@@ -140,6 +169,8 @@ COMPARE = Stage(
         "annual_area_means.nc": _has_every_month,
         "annual_area_means.csv": _has_every_month,
         "persistence.csv": _has_every_month,
+        "area_changes.nc": _has_changes,
+        "area_changes.csv": _has_changes,
     },
 )
 _DRAWN_FROM = (PREPARE, LEARN, PREDICT, POSTERIOR, ANNUAL, COMPARE)
@@ -161,7 +192,20 @@ REPORT = Stage(
     writes=("report.html",),
 )
 
-STAGES = (PREPARE, LEARN, FIT, SAMPLE, HINDCAST, PREDICT, POSTERIOR, ANNUAL, COMPARE, DRAW, REPORT)
+STAGES = (
+    PREPARE,
+    LEARN,
+    FIT,
+    PERSIST,
+    SAMPLE,
+    HINDCAST,
+    PREDICT,
+    POSTERIOR,
+    ANNUAL,
+    COMPARE,
+    DRAW,
+    REPORT,
+)
 
 
 def input_files(settings: Analysis) -> list[Path]:

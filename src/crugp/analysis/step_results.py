@@ -11,6 +11,7 @@ from crugp.means.area_pieces import Pieces
 from crugp.skill import evidence
 from crugp.skill.tallies import Bins, compact
 from crugp.steps.fits import Status
+from crugp.steps.lasting_errors import errors_over, no_errors_over
 from crugp.steps.map_targets import MapTargets
 from crugp.steps.predictors import StepPredictor
 
@@ -47,12 +48,15 @@ def _predict_step(request: StepRequest, predictor: StepPredictor) -> Arrays:
     except (np.linalg.LinAlgError, InputError) as error:
         cause = str(error) if isinstance(error, InputError) else _SINGULAR
         found = {"status": np.array(int(Status.FIT_FAILED)), "warning": np.array(cause)}
-    return _blank(request, predictor.settings.members) | predictor.summary() | found
+    return _blank(request, predictor) | predictor.summary() | found
 
 
-def _blank(request: StepRequest, members: int) -> Arrays:
+def _blank(request: StepRequest, predictor: StepPredictor) -> Arrays:
     """The arrays of a step that has no result."""
     row: Arrays = {"area_means": np.full((_AREA_STATISTICS, len(request.areas)), np.nan)}
+    if predictor.in_time:
+        row |= no_errors_over(len(request.areas), predictor.in_time)
+    members = predictor.settings.members
     if request.targets is not None:
         size = len(request.targets)
         row |= {name: np.broadcast_to(np.nan, size) for name in Prediction._fields}
@@ -69,16 +73,23 @@ def _answer(request: StepRequest, predictor: StepPredictor) -> Arrays:
     if request.targets is not None and len(request.targets.sites):
         row |= _map(request.targets, predictor)
     if request.areas:
-        row["area_means"] = np.transpose([_area_mean(area, predictor) for area in request.areas])
+        row |= _area_means(request.areas, predictor)
     if request.bins is not None:
         row |= evidence.gather_evidence(predictor, request.bins)
     return row
 
 
-def _area_mean(area: Pieces, predictor: StepPredictor) -> np.ndarray:
-    if not area.share_known:
-        return np.full(_AREA_STATISTICS, np.nan)
-    return predictor.area_mean(area.in_cells)
+def _area_means(areas: list[Pieces], predictor: StepPredictor) -> Arrays:
+    """The mean of each area that has its covariates, and how its error goes with other steps'."""
+    row = _blank(StepRequest(targets=None, areas=areas, bins=None), predictor)
+    for number, area in enumerate(areas):
+        if not area.share_known:
+            continue
+        row["area_means"][:, number] = predictor.area_mean(area.in_cells)
+        if predictor.in_time:
+            for name, values in errors_over(predictor, area.in_cells).items():
+                row[name][number] = values
+    return row
 
 
 def _map(targets: MapTargets, predictor: StepPredictor) -> Arrays:

@@ -89,6 +89,10 @@ class Term(Summand):
         """Return each site's covariance with a mean, or None to have it summed pair by pair."""
         return None
 
+    def expectation(self, sites: Sites) -> Array | None:
+        """Return the term's known mean at each site, or None if that is zero."""
+        return None
+
     def merged_with(self, following: "Term") -> "Term | None":
         """Return one term that is this plus the next of a sum, if that is quicker than the two.
 

@@ -117,6 +117,11 @@ class Covariance:
                     total += bound(values) @ mean.weights[cells]
         return total
 
+    def expectation(self, sites: Sites) -> Array | float:
+        """Return the part of the field's mean that its terms know, at each site."""
+        of_terms = (term.expectation(sites) for term in self.field)
+        return sum((each for each in of_terms if each is not None), 0.0)
+
     def variance(self, targets: Sites, parameters: Named) -> Array:
         """Return the field's variance at each target, which may be a point or a cell's mean."""
         return self.of_field(Listed(targets))(parameters)

@@ -7,6 +7,14 @@ from crugp.model.geometry import Array
 from crugp.model.sites import Sites
 
 
+class KrigedArea(NamedTuple):
+    """The `estimate` of an area's mean, its mean squared error, and each value's weight in it."""
+
+    estimate: float
+    variance: float
+    value_weights: Array
+
+
 class Average(NamedTuple):
     """A mean over `pieces` on a grid, with `weights` that sum to one."""
 
@@ -14,7 +22,12 @@ class Average(NamedTuple):
     weights: Array
 
     def moments(self, kriging: Kriging) -> tuple[float, float]:
-        """Return the estimate of the latent field's mean, and its mean squared error.
+        """Return the estimate of the latent field's mean, and its mean squared error."""
+        estimate, variance, _ = self.kriged(kriging)
+        return estimate, variance
+
+    def kriged(self, kriging: Kriging) -> KrigedArea:
+        """Krige the latent field's mean.
 
         This is block kriging: the equations of `patch`, with k*, k** and x* averaged over the
         pieces. The solver does the simple kriging, and the trend's part is added here.
@@ -29,4 +42,4 @@ class Average(NamedTuple):
         # values' own noise leaves, which is then nearly all of the error.
         noise = model.covariance.nugget(data.sites, kriging.parameters) + data.error_variance
         gamma = simple.weights + gap @ kriging.trend_weights
-        return estimate, max(variance, float(noise @ gamma**2))
+        return KrigedArea(estimate, max(variance, float(noise @ gamma**2)), gamma)

@@ -181,7 +181,11 @@ class Model:
 
         An estimated mean absorbs it, so there it only saves digits.
         """
-        return 0.0 if self.mean == "zero" else float(data.values.mean())
+        return 0.0 if self.mean == "zero" else float(self.unexpected(data).mean())
+
+    def unexpected(self, data: Observations) -> Array:
+        """Return the values less any mean that the covariance's terms know."""
+        return data.values - self.covariance.expectation(data.sites)
 
     def trend(self, sites: Sites) -> Array:
         """Return X, shaped (site, coefficient): the mean's own columns, then the covariates."""
@@ -202,4 +206,4 @@ class Model:
                     "A covariate is constant where there are values, or is a sum of the others "
                     "and the mean, so its slope cannot be fitted. Leave it out."
                 )
-        return np.column_stack([data.values - self.offset(data), trend])
+        return np.column_stack([self.unexpected(data) - self.offset(data), trend])

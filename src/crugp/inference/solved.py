@@ -39,8 +39,9 @@ class Solved:
         self.alpha = solved @ self.trend.residual
 
     def mean(self, targets: Sites) -> Array:
-        """Return the fitted trend x*ᵀb at each target, with the offset added back."""
-        return self.offset - self.model.trend(targets) @ self.trend.residual[1:]
+        """Return the fitted trend x*ᵀb at each target, plus the offset and any known mean."""
+        known = self.offset + self.model.covariance.expectation(targets)
+        return known - self.model.trend(targets) @ self.trend.residual[1:]
 
     def cross(self, sites: Sites, targets: Sites) -> Array:
         """Return the field's covariances k* at these parameters, shaped (site, target)."""

@@ -57,6 +57,11 @@ class MapTargets:
     def __len__(self) -> int:
         return len(self.is_mapped)
 
+    def sites_where(self, is_wanted: Index) -> Sites:
+        """The sites of those mapped targets that are marked in a flattened field."""
+        rows = is_wanted[self.is_mapped]
+        return self.sites if rows.all() else self.sites[rows]
+
     def spread(self, values: Index) -> Index:
         """Turn values whose last axis runs over the sites into fields, with NaN elsewhere."""
         if len(self.sites) == len(self):

@@ -6,7 +6,7 @@ Kriging predicts with one set of parameters. HMC mixes the kriging of many poste
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from crugp.covariance.parameters import Named
 from crugp.errors import InputError
 from crugp.execution.blocks import Arrays
 from crugp.inference import validation
-from crugp.inference.averages import Average
+from crugp.inference.averages import Average, KrigedArea
 from crugp.inference.ensembles import simulate
 from crugp.inference.hmc.diagnostics import diagnose, identification_warning
 from crugp.inference.hmc.leave_out import cross_validate_draws
@@ -28,6 +28,9 @@ from crugp.inference.problem import Model
 from crugp.inference.tails import Tails
 from crugp.inference.transforms import TRANSFORMS, Transform
 from crugp.inference.validation import Errors
+from crugp.lasting.members import simulate_in_time
+from crugp.lasting.noise import StepNoise
+from crugp.lasting.step_errors import Basis, StepInTime
 from crugp.model.geometry import Array
 from crugp.model.sites import Sites
 from crugp.steps.fits import Status, StepFit
@@ -42,17 +45,46 @@ _DRAWS_FOR_UNRESOLVED = 20  # That variance is a small correction, and varies li
 _MEMBERS_FOR_AREAS = 2000
 _DRAWS_FOR_AREA_MEMBERS = 50
 # Sets the members' random numbers apart from the chains', whose seeds have a chain's number here.
-_MEMBERS_STREAM = 2**31
+MEMBERS_STREAM = 2**31
 
 
 @dataclass
 class StepPredictor(ABC):
-    """One step with its fit. Subclasses say which kriging, or mixture of krigings, predicts."""
+    """One step with its fit. Subclasses say which kriging, or mixture of krigings, predicts.
+
+    Attributes
+    ----------
+    in_time
+        Its place in the model of time, if there is one.
+    noise
+        The random numbers of its members, if they are to belong to histories.
+    """
 
     step: Step
     model: Model
     fit: StepFit
     settings: Analysis
+    _: KW_ONLY
+    in_time: StepInTime | None = None
+    noise: StepNoise | None = None
+
+    @cached_property
+    def kriging(self) -> Kriging:
+        """The kriging at the fitted parameters. For HMC it is the one that it started from."""
+        return Kriging(self.model, self.step.data, self.fit.estimate.parameters)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The modes and the pattern's fields, for a step that is `in_time`."""
+        assert self.in_time is not None
+        return Basis(self.in_time, self.kriging)
+
+    def kriged_area(self, average: Average) -> KrigedArea:
+        """An area's mean by `kriging`. The latest is kept, since its errors are asked for next."""
+        latest = self.__dict__.get("_latest_area")
+        if latest is None or latest[0] is not average:
+            latest = self.__dict__["_latest_area"] = average, average.kriged(self.kriging)
+        return latest[1]
 
     @property
     def transform(self) -> Transform | None:
@@ -115,7 +147,7 @@ class StepPredictor(ABC):
         modelled = self.tails.applied_to(normal, self.settings.level)
         if not self.transform:
             return modelled
-        return self.transform.prediction(modelled, self._unresolved(targets, latent=latent))
+        return self.transform.prediction(modelled, self.unresolved(targets, latent=latent))
 
     def readings(self, targets: Sites) -> Prediction:
         """Predict new readings in order to score them, before any transform is undone."""
@@ -125,17 +157,33 @@ class StepPredictor(ABC):
         """Conditional simulations in the data's units, shaped (member, target)."""
         count = self.settings.members
         latent = self.settings.predict == "latent"
-        return self._simulate(targets, count, most_draws=count, latent=latent)
+        if self.noise is None:
+            return self._simulate(targets, count, most_draws=count, latent=latent)
+        krigings, draws = self._krigings_to_simulate(count, self._members_rng())
+        at_targets = self.basis.at(targets)
+        length = count // draws
+        fields = np.empty((count, len(targets)))
+        for start, kriging in zip(range(0, count, length), krigings, strict=True):
+            own = slice(start, start + length)
+            estimate, sd, errors = simulate_in_time(
+                kriging, targets, self.basis.at_values, at_targets, self.noise.of_members(own)
+            )
+            fields[own] = estimate + sd * self.tails.from_normal(errors.T / (sd + 1e-300))
+        return self._in_data_units(fields, targets, latent=latent)
 
     def area_mean(self, average: Average) -> Array:
         """The estimate of an area's mean, its sd, and its interval's lower and upper end."""
         if self.transform:
             return self._simulated_mean(average, self.transform)
-        krigings, weights = self._mixture(average.pieces)
-        moments = np.array([average.moments(kriging) for kriging in krigings])
+        moments, weights = self._area_moments(average)
         means = moments[:, :1]
         variances = moments[:, 1:]
         return np.ravel(summarise_mixture(means, variances, weights, self.settings.level))
+
+    def _area_moments(self, average: Average) -> tuple[Array, Array]:
+        """Each kriging's estimate and variance of an area's mean, in rows, and their weights."""
+        krigings, weights = self._mixture(average.pieces)
+        return np.array([average.moments(kriging) for kriging in krigings]), weights
 
     def _slopes(self) -> Array:
         """The covariates' slopes in one row, and their standard errors in a second."""
@@ -154,21 +202,28 @@ class StepPredictor(ABC):
 
     def _simulate(self, targets: Sites, count: int, most_draws: int, *, latent: bool) -> Array:
         """So many members in the data's units, which share at most `most_draws` of HMC's draws."""
-        seed = [self.settings.seed, self.step.period.seed_key, _MEMBERS_STREAM]
-        rng = np.random.default_rng(seed)
+        rng = self._members_rng()
         krigings, draws = self._krigings_to_simulate(most_draws, rng)
         fields = np.vstack(
             [simulate(kriging, targets, count // draws, rng, latent=latent) for kriging in krigings]
         )
+        return self._in_data_units(fields, targets, latent=latent)
+
+    def _members_rng(self) -> np.random.Generator:
+        return np.random.default_rng(
+            [self.settings.seed, self.step.period.seed_key, MEMBERS_STREAM]
+        )
+
+    def _in_data_units(self, fields: Array, targets: Sites, *, latent: bool) -> Array:
         if not self.transform:
             return fields
-        return self.transform.back(fields, self._unresolved(targets, latent=latent))
+        return self.transform.back(fields, self.unresolved(targets, latent=latent))
 
     def _simulated_mean(self, average: Average, transform: Transform) -> Array:
         """`area_mean` under a transform. It is not linear in the field, so members give its sd."""
         pieces = average.pieces
         krigings, weights = self._mixture(pieces)
-        unresolved = self._unresolved(pieces, latent=True)
+        unresolved = self.unresolved(pieces, latent=True)
         moments = (kriging.moments(pieces) for kriging in krigings)
         expected = [transform.back(mean, variance + unresolved) for mean, variance in moments]
         estimate = weights @ expected @ average.weights
@@ -178,7 +233,7 @@ class StepPredictor(ABC):
         lower, upper = np.quantile(means, [(1 - level) / 2, (1 + level) / 2])
         return np.array([estimate, means.std(), lower, upper])
 
-    def _unresolved(self, targets: Sites, *, latent: bool) -> Array:
+    def unresolved(self, targets: Sites, *, latent: bool) -> Array:
         """The variance of a reading at a point that a prediction at the targets leaves out.
 
         Undoing a transform needs it, since E[x²] = E[x]² + Var[x], and likewise for exp.
@@ -199,10 +254,6 @@ class StepPredictor(ABC):
 class KrigingPredictor(StepPredictor):
     """KILE or KALE, which take the fitted parameters as known."""
 
-    @cached_property
-    def _kriging(self) -> Kriging:
-        return Kriging(self.model, self.step.data, self.fit.estimate.parameters)
-
     @property
     def parameter_draws(self) -> list[Named]:
         return [self.fit.estimate.parameters]
@@ -211,24 +262,28 @@ class KrigingPredictor(StepPredictor):
         return self._predict_modelled(targets, latent=False)
 
     def cross_validate(self) -> list[Errors]:
-        single = validation.cross_validate(self._kriging, None)
+        single = validation.cross_validate(self.kriging, None)
         blocks = validation.spatial_blocks(self.step.data)
-        blocked = validation.cross_validate(self._kriging, blocks)
+        blocked = validation.cross_validate(self.kriging, blocks)
         return [Errors(single.error, single.sd), Errors(blocked.error, blocked.sd)]
 
     def _predict_modelled(self, targets: Sites, *, latent: bool) -> Prediction:
         settings = self.settings
-        return self._kriging.predict(
+        return self.kriging.predict(
             targets, settings.level, latent=latent, intervals=settings.intervals, seed=settings.seed
         )
 
+    def _area_moments(self, average: Average) -> tuple[Array, Array]:
+        estimate, variance, _ = self.kriged_area(average)
+        return np.array([[estimate, variance]]), np.ones(1)
+
     def _mixture(self, targets: Sites) -> tuple[Iterable[Kriging], Array]:
-        return [self._kriging], np.ones(1)
+        return [self.kriging], np.ones(1)
 
     def _krigings_to_simulate(
         self, most: int, rng: np.random.Generator
     ) -> tuple[Iterable[Kriging], int]:
-        return [self._kriging], 1
+        return [self.kriging], 1
 
 
 @dataclass

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from crugp.execution.blocks import Arrays
 from crugp.inference.hmc.posterior import Chain
+from crugp.model.geometry import Index
 from crugp.steps.fits import StepFit
 from crugp.steps.predictors import KrigingPredictor, SampledPredictor, StepPredictor
 from crugp.steps.setup import Setup
@@ -29,13 +30,18 @@ class Reconstruction:
     fits: list[StepFit]
     chains: Mapping[str, Sequence[Chain]] | None = None
 
-    def predictors(self) -> Iterator[StepPredictor]:
-        """Yield each step's predictor. That of a step without a fit can give only its summary."""
+    def predictors(self, chosen: Index | None = None) -> Iterator[StepPredictor]:
+        """Yield the predictor of each step, or each `chosen` one.
+
+        That of a step without a fit can give only its summary.
+        """
         settings = self.setup.settings
-        for step in self.setup.steps():
+        for step in self.setup.steps(chosen):
             fit = self.fits[step.index]
             model = self.setup.model_after(fit, step.index)
+            in_time = self.setup.in_time(step.index)
             if self.chains is None or fit.status:
-                yield KrigingPredictor(step, model, fit, settings)
+                yield KrigingPredictor(step, model, fit, settings, in_time=in_time)
             else:
-                yield SampledPredictor(step, model, fit, settings, self.chains[str(step.index)])
+                chains = self.chains[str(step.index)]
+                yield SampledPredictor(step, model, fit, settings, chains, in_time=in_time)

@@ -14,6 +14,9 @@ from crugp.covariance.parameters import Parameter
 from crugp.covariance.terms import Part, Sum
 from crugp.errors import InputError
 from crugp.inference.problem import Model
+from crugp.lasting.pattern import SlowChange
+from crugp.lasting.procedure import Lasting
+from crugp.lasting.step_errors import StepInTime
 from crugp.model.geometry import Index
 from crugp.model.kernels import KERNELS
 from crugp.steps.fits import StepFit
@@ -36,12 +39,15 @@ class Setup:
         The prepared data, as in `observations.nc`.
     learned
         The covariance under `covariance: learned`, and otherwise None.
+    lasting
+        The model in time. Without one, the steps' errors are taken as independent.
     """
 
     observations: xr.Dataset
     settings: Analysis
     method: str
     learned: Learned | None = None
+    lasting: Lasting | None = None
 
     def __len__(self) -> int:
         return self.observations.sizes["time"]
@@ -78,6 +84,8 @@ class Setup:
             is_exact=is_exact,
             is_mean_known=self.settings.mean in ("zero", "sample"),
         )
+        if slow_change := self._slow_change(period):
+            terms = terms + slow_change
         return Model(
             terms + Typical(),
             mean=self.settings.mean,
@@ -93,6 +101,27 @@ class Setup:
         if self.is_pooled:
             return replace(model, fixed=fit.estimate.parameters._asdict())
         return model
+
+    def in_time(self, index: int) -> StepInTime | None:
+        """A step's place in the model of time, if there is one."""
+        if self.lasting is None:
+            return None
+        period = self.periods[index]
+        year = period.year or 0
+        return StepInTime(
+            self.lasting.persistence,
+            time=12 * year + period.month,
+            year=year,
+            season=self.learned and self.learned.in_month(period.month),
+            slow_change=self._slow_change(period),
+        )
+
+    def _slow_change(self, period: StepPeriod) -> SlowChange | None:
+        pattern = self.lasting and self.lasting.pattern
+        if self.learned is None or not pattern:
+            return None
+        season = self.learned.in_month(period.month)
+        return SlowChange(season, pattern, period.year or 0, period.month)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

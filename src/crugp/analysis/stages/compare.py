@@ -7,12 +7,16 @@ import xarray as xr
 
 from crugp.analysis.parameter_table import parameter_table
 from crugp.analysis.pipeline import Job
-from crugp.analysis.sequence import ANNUAL, HINDCAST, PREDICT
-from crugp.analysis.stages.fit import setup_of
+from crugp.analysis.sequence import HINDCAST, PREDICT
+from crugp.analysis.stages.annual import changes_of
+from crugp.analysis.stages.fit import setup_in_time, setup_of
 from crugp.analysis.where import areas_for
 from crugp.config.analysis import METHODS
-from crugp.means.annual import annual_area_means, persistence_table
+from crugp.means.annual import annual_area_means, calendar_years
 from crugp.means.area_tables import area_means, area_table
+from crugp.means.change_sums import area_changes
+from crugp.means.persistence_table import persistence_table
+from crugp.output.change_datasets import area_change_table
 from crugp.output.datasets import differences
 from crugp.output.writing import in_blocks, open_result, write_csv, write_netcdf
 from crugp.skill.tables import log_held_out, score_tables, zone_tables
@@ -32,25 +36,33 @@ def run(job: Job) -> None:
     for name, table in tables.items():
         job.write(f"{name}.csv", write_csv, table)
     if job.path("area_means.nc"):
-        _write_means(job, summaries)
+        _write_means(job, [(setup_in_time(job, each.method), rows) for each, rows in summaries])
     job.write("differences.nc", write_netcdf, _differences(job))
 
 
 def _write_means(job: Job, summaries: Summaries) -> None:
-    """Write the area means, and for a monthly series those of each year."""
+    """Write the area means, with those of each year and their changes where there are any."""
     areas = areas_for(job)
+    setup, _ = summaries[0]
     if areas:
         _write_both_ways(job, "area_means", area_means(summaries, areas))
-    persistences = {setup.method: job.result(ANNUAL, setup.method) for setup, _ in summaries}
-    if None in persistences.values():
-        # No annual stage may have run, and the report would take an earlier run's years for ours.
-        for method in METHODS:
+    if areas and job.settings.changes:
+        changes = area_changes(summaries, areas, changes_of(job, setup))
+        job.write("area_changes.nc", write_netcdf, [changes])
+        job.write("area_changes.csv", write_csv, area_change_table(changes))
+    has_years = bool(len(calendar_years(setup)))
+    # No annual stage may have run, and the report would take an earlier run's files for ours.
+    for method in METHODS:
+        if not has_years:
             job.pipeline.store.discard(f"{method}_annual.nc")
+        if not job.settings.changes:
+            job.pipeline.store.discard(f"{method}_changes.nc")
+    if not has_years:
         return
+    persistences = {each.method: each.lasting.persistence for each, _ in summaries if each.lasting}
     job.write("persistence.csv", write_csv, persistence_table(persistences))
     if areas:
-        annual = annual_area_means(summaries, areas, persistences)
-        _write_both_ways(job, "annual_area_means", annual)
+        _write_both_ways(job, "annual_area_means", annual_area_means(summaries, areas))
 
 
 def _write_both_ways(job: Job, stem: str, means: xr.Dataset) -> None:

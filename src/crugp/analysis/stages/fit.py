@@ -2,18 +2,21 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from crugp.analysis.pipeline import Job
-from crugp.analysis.sequence import LEARN, PREPARE
+from crugp.analysis.sequence import LEARN, PERSIST, PREPARE
 from crugp.analysis.suitability import check_suits
 from crugp.errors import InputError
 from crugp.execution.blocks import STEPS_A_BLOCK, batches, count_blocks
 from crugp.execution.runner import Runner
 from crugp.inference.fitting import fit_parameters, unfitted
 from crugp.inference.problem import Model, Observations
+from crugp.lasting.persistence import Persistence
+from crugp.lasting.procedure import Lasting
 from crugp.progress import progress
 from crugp.steps.fits import FEWEST_TO_FIT, Status, StepFit, fitted_steps, usability
 from crugp.steps.places import location_variance
@@ -41,8 +44,18 @@ def run(job: Job) -> list[StepFit]:
 def setup_of(job: Job, method: str | None = None) -> Setup:
     """The problem of the job's method, or of another, from the observations and what is learned."""
     covariance = job.result(LEARN)
-    learned = None if covariance is None else covariance.learned
-    return Setup(job.result(PREPARE), job.settings, method or job.method, learned)
+    setup = Setup(job.result(PREPARE), job.settings, method or job.method)
+    if covariance is None:
+        return setup
+    return replace(setup, learned=covariance.learned, lasting=covariance.lasting)
+
+
+def setup_in_time(job: Job, method: str | None = None) -> Setup:
+    """`setup_of`, with the series' own persistence if its covariance has no model in time."""
+    setup = setup_of(job, method)
+    if setup.lasting is None and (fields := job.result(PERSIST, method)):
+        return replace(setup, lasting=Lasting(Persistence(**fields)))
+    return setup
 
 
 def _fit_separately(setup: Setup, runner: Runner) -> list[StepFit]:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from crugp.analysis import learn_record
 from crugp.analysis.pipeline import Job
+from crugp.analysis.slow_change import OtherPattern, own_pattern, record_mark
 from crugp.analysis.suitability import check_units, held_out_mark, season_name
 from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.config.keys import Decides
@@ -21,11 +22,12 @@ from crugp.errors import InputError
 from crugp.execution.blocks import Arrays
 from crugp.execution.runner import Runner
 from crugp.inference.linalg import one_blas_thread
+from crugp.lasting.persistence import Persistence
+from crugp.lasting.procedure import ChangingRecord, Lasting
 from crugp.learning.folds import Map
 from crugp.learning.history import FEWEST_YEARS, History
 from crugp.learning.procedure import adapt, learn
-from crugp.learning.trials import FEWEST_IN_TRIAL
-from crugp.output import learned_file
+from crugp.output import lasting_file, learned_file
 from crugp.output.datasets import modelled_units
 from crugp.output.writing import open_result
 from crugp.progress import progress
@@ -33,8 +35,6 @@ from crugp.steps.provenance import provenance
 
 log = logging.getLogger(__name__)
 
-_FEWEST_YEARS_AT_A_PLACE = 5  # So that each of the five folds over years can have one.
-_FEWEST_PLACES = 8  # Twice what one trial of cross-validation needs.
 # Shares of the variance that lie in the lasting differences between places. Above the first, the
 # values are plainly not anomalies. Above the second, what changes is too small a part to learn.
 _LASTING = 0.5
@@ -54,10 +54,27 @@ class LearnedCovariance:
         """The same covariance, in the form that models take."""
         return learned_file.learned_of(self.dataset)
 
+    @cached_property
+    def lasting(self) -> Lasting | None:
+        """Its model in time, unless it is of format 1."""
+        return lasting_file.lasting_of(self.dataset)
+
+
+class _Found(NamedTuple):
+    """What a record teaches, and that record."""
+
+    learned: Learned
+    persistence: Persistence
+    record: ChangingRecord
+
 
 def run(job: Job) -> LearnedCovariance:
     """Learn a covariance, or take the saved one that `learn_from` names, and write it."""
-    dataset = _read_saved(job) if is_saved(job.settings, job.given.learn_from) else _learn_anew(job)
+    with one_blas_thread():
+        if is_saved(job.settings, job.given.learn_from):
+            dataset = _with_own_pattern(LearnedCovariance(_read_saved(job)), job)
+        else:
+            dataset = _learn_anew(job)
     job.write("covariance.nc", learned_file.write_covariance, dataset)
     return LearnedCovariance(dataset)
 
@@ -82,6 +99,7 @@ def _read_saved(job: Job) -> xr.Dataset:
     if job.settings.learn_years:
         raise InputError(f"{name} is a saved covariance, used as it is. Remove `learn_years`.")
     saved = learned_file.read_covariance(_origin(job.settings, job.given.learn_from), name)
+    lasting_file.check_lasting(saved, name)
     if hidden := job.given.hidden_years:
         made_with = json.loads(saved.attrs.get("settings", "{}"))
         years = saved["year"].values
@@ -96,17 +114,68 @@ def _read_saved(job: Job) -> xr.Dataset:
     return saved
 
 
+def _with_own_pattern(saved: LearnedCovariance, job: Job) -> xr.Dataset:
+    """Fit the pattern of change afresh, unless the saved one was fitted to these very values.
+
+    A pattern belongs to one record. For another, the saved one is only a first guess.
+    """
+    settings = job.settings
+    name = str(settings.learn_from)
+    if saved.lasting is None:
+        if settings.pattern_from:
+            raise InputError(no_model_in_time(name, "pattern_from"))
+        return saved.dataset
+    record = _whole_record(job)
+    own = _changing(record, settings)
+    mark = record_mark(own)
+    if mark == saved.dataset.attrs[lasting_file.RECORD_MARK] and not settings.pattern_from:
+        return saved.dataset
+    persistence, saved_pattern = saved.lasting
+    other = None
+    # In a hindcast, the saved pattern has seen the hidden values.
+    if saved_pattern is not None and not job.given.hide:
+        other = OtherPattern.of_saved(name, saved.learned, saved_pattern)
+    pattern = own_pattern(job, record, own, saved.learned, persistence, other)
+    return lasting_file.with_lasting(saved.dataset, Lasting(persistence, pattern), mark)
+
+
+def no_model_in_time(name: str, key: str) -> str:
+    """Why a `key` cannot be used with the covariance of format 1 that is called `name`."""
+    return (
+        f"{name}: an earlier crugp saved this covariance, with no model of how errors last, so "
+        f"`{key}` cannot be used. Learn it again, with `learn_from` set to data or left out."
+    )
+
+
+def _whole_record(job: Job) -> xr.Dataset:
+    record = learn_record.whole_record(job.settings, job.given.source)
+    return job.given.hide(record) if job.given.hide else record
+
+
+def _changing(record: xr.Dataset, settings: Analysis) -> ChangingRecord | None:
+    """A record as its pattern of change is fitted to it, or None if it is too short to have one."""
+    history = learn_record.long_history(record, settings)
+    if history is None or not _changes_with_the_years(history):
+        return None
+    return ChangingRecord(history, record.attrs["region"])
+
+
 def _learn_anew(job: Job) -> xr.Dataset:
     """Learn for the source's whole record, from that record itself or from another."""
     settings = job.settings
-    record = learn_record.whole_record(settings, job.given.source)
-    if job.given.hide:
-        record = job.given.hide(record)
-    with one_blas_thread():
-        if settings.learn_from is None:
-            learned = _learn(_chosen_years(record, settings), settings, job.runner)
-        else:
-            learned = _learn_elsewhere(record, job)
+    record = _whole_record(job)
+    own: ChangingRecord | None
+    other = None
+    if settings.learn_from is None:
+        learned, persistence, own = _learn(_chosen_years(record, settings), settings, job.runner)
+        if settings.learn_years:
+            own = _changing(record, settings)
+    else:
+        learned, persistence, elsewhere = _learn_elsewhere(record, job)
+        other = OtherPattern.of_record(settings.learn_from, elsewhere)
+        own = _changing(record, settings)
+        learned = _adapted(learned, record, own, job)
+    lasting = Lasting(persistence, own_pattern(job, record, own, learned, persistence, other))
     log.info(
         "learned with a weight of %g on the record, tapered at %.0f km",
         learned.shrinkage.weight,
@@ -122,20 +191,23 @@ def _learn_anew(job: Job) -> xr.Dataset:
         key: value for key, value in attributes.items() if not isinstance(value, str) or value
     }
     units, squared_units = modelled_units(record, settings)
-    return learned_file.covariance_dataset(learned, units, squared_units, not_empty)
+    dataset = learned_file.covariance_dataset(learned, units, squared_units, not_empty)
+    return lasting_file.with_lasting(dataset, lasting, record_mark(own))
 
 
-def _learn_elsewhere(record: xr.Dataset, job: Job) -> Learned:
-    """Learn from `learn_from`, and fit that covariance's scale and nugget to the own `record`."""
+def _learn_elsewhere(record: xr.Dataset, job: Job) -> _Found:
+    """Learn from `learn_from`, prepared as the own `record` is."""
     other, other_settings = learn_record.other_record(job.settings, record, job.given.learn_from)
-    if job.given.hidden_years and "year" in other.variables:
-        # It knows the weather of the years that a hindcast hides.
-        other["observed"] = other["observed"].where(~other["year"].isin(job.given.hidden_years))
+    other = learn_record.without_years(other, job.given.hidden_years)
     check_units(
         other["observed"].attrs["units"], record["observed"].attrs["units"], other.attrs["source"]
     )
     as_anomalies = bool(record.attrs["is_anomaly"])
-    learned = _learn(other, other_settings, job.runner, as_anomalies=as_anomalies)
+    return _learn(other, other_settings, job.runner, as_anomalies=as_anomalies)
+
+
+def _adapted(learned: Learned, record: xr.Dataset, own: ChangingRecord | None, job: Job) -> Learned:
+    """Fit the scale and nugget of another's covariance to the own `record`'s weather."""
     history = learn_record.history_of(record, job.settings, fewest_years=1)
     if history is None:
         return learned
@@ -145,17 +217,16 @@ def _learn_elsewhere(record: xr.Dataset, job: Job) -> Learned:
     history = history.steps(is_month_learned)
     if len(np.unique(history.years)) >= FEWEST_YEARS:
         _check_anomalies(history, record.attrs["source"])
-    return adapt(learned, history, _mapper(job.runner))
+    return adapt(learned, own.weather_of(history) if own else history, _mapper(job.runner))
 
 
 def _learn(
     record: xr.Dataset, settings: Analysis, runner: Runner, *, as_anomalies: bool = False
-) -> Learned:
+) -> _Found:
     """Learn from a record. `as_anomalies` first removes its normals, if it plainly has them."""
     name = record.attrs["source"]
     history = _long_enough_history(record, settings)
-    largest_anomaly = np.nanmax(np.abs(history.as_anomalies().values))
-    if not largest_anomaly > _ROUNDING * np.nanmax(np.abs(history.values)):
+    if not _changes_with_the_years(history):
         raise InputError(f"{name}: its values are constant from year to year. Check `variable`.")
     if as_anomalies and history.lasting_share() > _LASTING:
         log.info("%s: learning from its anomalies about each place's own mean", name)
@@ -168,26 +239,31 @@ def _learn(
         history.years.max(),
         history.anchors,
     )
-    return learn(history, _mapper(runner))
+    changing = ChangingRecord(history, record.attrs["region"])
+    learned = learn(changing.weather_of(history), _mapper(runner))
+    return _Found(learned, changing.persistence(learned), changing)
+
+
+def _changes_with_the_years(history: History) -> bool:
+    largest_anomaly = np.nanmax(np.abs(history.as_anomalies().values))
+    return bool(largest_anomaly > _ROUNDING * np.nanmax(np.abs(history.values)))
 
 
 def _long_enough_history(record: xr.Dataset, settings: Analysis) -> History:
     """The record as learning takes it, unless it has too few years or fixed places."""
-    history = learn_record.history_of(record, settings, _FEWEST_YEARS_AT_A_PLACE)
-    places = years = 0
+    history = learn_record.long_history(record, settings)
     if history is not None:
-        places = history.anchors
-        is_full_enough = history.at_anchors().seen.sum(1) >= FEWEST_IN_TRIAL
-        years = len(np.unique(history.years[is_full_enough]))
-    if history is None or places < _FEWEST_PLACES or years < FEWEST_YEARS:
-        years = years or len(np.unique(record.get("year", 0)))
-        raise InputError(
-            f"{record.attrs['source']}: too short a record to learn a covariance from. That takes "
-            f"{FEWEST_YEARS} years, and {_FEWEST_PLACES} fixed places with values in "
-            f"{_FEWEST_YEARS_AT_A_PLACE} of them; it has {years} and {places}. Set `learn_from` "
-            f"to a longer record, or `grid` if the places move, {_STATIONARY}."
-        )
-    return history
+        return history
+    history = learn_record.history_of(record, settings, learn_record.FEWEST_YEARS_AT_A_PLACE)
+    places = history.anchors if history else 0
+    years = learn_record.full_years(history) if history else 0
+    years = years or len(np.unique(record.get("year", 0)))
+    raise InputError(
+        f"{record.attrs['source']}: too short a record to learn a covariance from. That takes "
+        f"{FEWEST_YEARS} years, and {learn_record.FEWEST_PLACES} fixed places with values in "
+        f"{learn_record.FEWEST_YEARS_AT_A_PLACE} of them; it has {years} and {places}. Set "
+        f"`learn_from` to a longer record, or `grid` if the places move, {_STATIONARY}."
+    )
 
 
 def _check_anomalies(history: History, name: str) -> None:

@@ -2,23 +2,27 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from crugp.analysis.pipeline import Job
 from crugp.analysis.sequence import FIT, PREPARE, SAMPLE
-from crugp.analysis.stages.fit import setup_of
+from crugp.analysis.stages.fit import setup_in_time, setup_of
 from crugp.analysis.step_results import MAP_ARRAYS, StepRequest, predict_block
 from crugp.analysis.where import areas_for, targets_for
 from crugp.errors import InputError
 from crugp.execution.blocks import Arrays, batches, concatenate, count_blocks, steps_a_map_block
+from crugp.lasting.noise import NoiseHistory
 from crugp.output.datasets import method_dataset
 from crugp.output.writing import write_netcdf
 from crugp.progress import progress
 from crugp.skill.tallies import Bins
 from crugp.steps.fits import Status
 from crugp.steps.map_targets import MapTargets
+from crugp.steps.places import points_of
+from crugp.steps.predictors import MEMBERS_STREAM, StepPredictor
 from crugp.steps.provenance import provenance
 from crugp.steps.reconstruction import Reconstruction
 from crugp.steps.setup import Setup
@@ -30,23 +34,31 @@ def run(job: Job) -> Arrays:
     """Write the method's maps, and return the summary that the tables are made from."""
     wants_tables = job.path("scores.csv") is not None
     has_held_out = "truth" in job.result(PREPARE)
-    predictions = Predictions(job, areas=wants_tables, skill=wants_tables or has_held_out)
+    predictions = Predictions(
+        job, areas=wants_tables, skill=wants_tables or has_held_out, in_time=wants_tables
+    )
     job.write(f"{job.method}.nc", write_netcdf, predictions.maps())
     return predictions.summary()
 
 
-def reconstruction_of(job: Job) -> Reconstruction:
-    """The job's method, fitted and if need be sampled."""
-    return Reconstruction(setup_of(job), job.result(FIT), job.result(SAMPLE))
+def reconstruction_of(job: Job, *, in_time: bool = False) -> Reconstruction:
+    """The job's method, fitted and if need be sampled. `in_time` is as for `setup_in_time`."""
+    setup = setup_in_time(job) if in_time else setup_of(job)
+    return Reconstruction(setup, job.result(FIT), job.result(SAMPLE))
 
 
 class Predictions:
-    """One pass over a method's steps, which also averages `areas` and scores `skill` if asked."""
+    """One pass over a method's steps, which also averages `areas` and scores `skill` if asked.
 
-    def __init__(self, job: Job, *, areas: bool = False, skill: bool = False) -> None:
+    `in_time` says that the results are to be summed over years.
+    """
+
+    def __init__(
+        self, job: Job, *, areas: bool = False, skill: bool = False, in_time: bool = False
+    ) -> None:
         self._job = job
-        self._fitted = reconstruction_of(job)
-        self.setup = self._fitted.setup
+        self.fitted = reconstruction_of(job, in_time=in_time or bool(job.settings.members))
+        self.setup = self.fitted.setup
         self._areas = list(areas_for(job).values()) if areas else []
         self._bins = Bins.of(self.setup.observations) if skill else None
         self._summaries: list[Arrays] = []
@@ -86,13 +98,41 @@ class Predictions:
             length = 1
         else:
             length = steps_a_map_block(len(usual.targets or ()), setup.settings.members)
+        predictors = self.fitted.predictors()
+        if with_maps and setup.settings.members and setup.lasting:
+            predictors = self._with_noise(predictors, usual.targets)
         tasks = (
             (self._request(block[0].step.index, with_maps=with_maps) if varies else usual, block)
-            for block in batches(self._fitted.predictors(), length)
+            for block in batches(predictors, length)
         )
         count = count_blocks(len(setup), length)
         blocks = self._job.runner.map(predict_block, tasks, count)
         yield from progress(blocks, f"predict {setup.method}", count)
+
+    def _with_noise(
+        self, predictors: Iterator[StepPredictor], usual: MapTargets | None
+    ) -> Iterator[StepPredictor]:
+        """Give each step the random numbers of its members, which carry on from the last step's."""
+        setup = self.setup
+        settings = setup.settings
+        targets = targets_for(self._job)
+        first = setup.in_time(0)
+        assert first is not None and usual is not None
+        history = NoiseHistory(
+            first,
+            points_of(targets.layout)[targets.is_inside],
+            members=settings.members,
+            coefficients=setup.model(0).trend(usual.sites[:1]).shape[1],
+            latent=settings.predict == "latent",
+            rng=np.random.default_rng([settings.seed, setup.periods[0].seed_key, MEMBERS_STREAM]),
+        )
+        for predictor in predictors:
+            assert predictor.in_time is not None
+            own = (
+                MapTargets.of(targets, settings, predictor.step.index) if targets.varies else usual
+            )
+            noise = history.at(predictor.in_time, own.is_mapped[targets.is_inside])
+            yield replace(predictor, noise=noise)
 
     def _request(self, step: int, *, with_maps: bool) -> StepRequest:
         targets = None

@@ -98,7 +98,7 @@ class _WithoutEach:
         self.batches = batches
         self.precision = kriging.factor.precision_block(np.arange(len(kriging.data)))
         self.precision -= kriging.solved_design @ kriging.trend_weights
-        self.values = kriging.data.values - kriging.offset
+        self.values = kriging.model.unexpected(kriging.data) - kriging.offset
         self.alpha = self.precision @ self.values
 
     def left_out(self, again: Sites, prior: Array) -> tuple[LeftOut, LeftOut]:

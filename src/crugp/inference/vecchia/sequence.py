@@ -5,7 +5,7 @@ the targets to all of them, and each is conditioned on the earlier targets aroun
 either solver: the `Factor` says how the targets are sampled and grouped.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -122,11 +122,14 @@ def patch_of(kriging: Solved, targets: Sites, link: Link, local: LocalFactor) ->
     return Patch(kriging, targets[where], where=where, rows=link.rows, local=local)
 
 
-def conditional(patch: Patch, link: Link) -> Conditional:
+def conditional(
+    patch: Patch, link: Link, root_of: Callable[[Array], Array] | None = None
+) -> Conditional:
     """Return the law of simple kriging's errors in a link's tile, given its earlier ones.
 
     The errors of the link's `patch` have the covariance E = k** − k*ᵀK⁻¹k*. With t for the tile
     and g for the given targets, the slopes are E_tg E_gg⁻¹, and E_tt − E_tg E_gg⁻¹ E_gt remains.
+    `root_of` takes the root of that, scaled. The default gives one with the fewest columns.
     """
     kriging = patch.kriging
     size = len(link.tile)
@@ -146,7 +149,7 @@ def conditional(patch: Patch, link: Link) -> Conditional:
     slopes = solve_triangular(triangle, white, lower=True, trans="T", check_finite=False).T
     # The earlier errors do not really hold the blur, so its share is left to the tile's own.
     lost = slopes * (np.sqrt(blur) / scale)[given]
-    root = _root(errors[:size, :size] - white.T @ white + lost @ lost.T)
+    root = (root_of or _root)(errors[:size, :size] - white.T @ white + lost @ lost.T)
     tile_scale = scale[:size, None]
     return Conditional(
         given=patch.where[given], slopes=tile_scale * slopes / scale[given], root=tile_scale * root
@@ -178,6 +181,19 @@ def _root(matrix: Array) -> Array:
         return root
     values, vectors = np.linalg.eigh(matrix)
     return vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+def triangular_root(matrix: Array) -> Array:
+    """Return a root as `_root` does, but lower triangular and with an inverse.
+
+    Each column then belongs to one target, whatever the matrix.
+    """
+    jitter = _NEGLIGIBLE * np.eye(len(matrix))
+    try:
+        return np.linalg.cholesky(matrix + jitter)
+    except np.linalg.LinAlgError:
+        root = _root(matrix)
+        return np.linalg.cholesky(root @ root.T + jitter)
 
 
 def _pivoted_root(matrix: Array, negligible: float) -> tuple[Array, Index]:
