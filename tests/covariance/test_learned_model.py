@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from crugp import gp
 from crugp.covariance.displaced import Gaps
-from crugp.covariance.learned.model import Background, Learned, Shrinkage, Smoothness
+from crugp.covariance.learned.model import Background, Learned, Shrinkage, Smoothness, Unseen
 from crugp.covariance.learned.terms import Typical, learned_terms
 from crugp.covariance.pairs import Ends, Listed, Matrix, Mean
 
@@ -59,6 +59,14 @@ def test_the_variance_between_anchors_is_a_lognormal_s_mean_and_the_nugget_its_m
     assert_allclose(found.nugget[season], np.exp(kriged_log(LEARNED.nugget[season])[0]), rtol=1e-6)
 
 
+def test_the_unseen_nugget_is_added_beyond_an_anchor_s_reach():
+    north = np.degrees(np.array([0, 50, 1000]) / 6371)
+    points = np.column_stack([np.zeros(3), 10 + north])
+    raised = replace(LEARNED, unseen=Unseen(nugget=0.2, reach=50.0))
+    added = raised.fields(points).nugget - LEARNED.fields(points).nugget
+    assert_allclose(added, [[0, 0.2 * (1 - np.exp(-0.5)), 0.2]] * 3, atol=1e-5)
+
+
 @pytest.mark.parametrize(("month", "season"), [(2, 0), (3, 0), (5, 1), (8, 1), (10, 2), (12, 2)])
 def test_a_month_takes_the_nearest_season(month, season):
     alone = LEARNED.in_month(month)
@@ -92,6 +100,10 @@ def with_era(column, value):
         with_era(1, -0.01),
         with_era(2, 0.0),
         {"exact_nugget": -0.1},
+        {"background": LEARNED.background._replace(site_variance=-0.1)},
+        {"unseen": Unseen(variance=-0.1)},
+        {"unseen": Unseen(nugget=-0.1)},
+        {"unseen": Unseen(reach=0.0)},
         {"level_variance": -0.1},
         {"moving_share": -0.1},
         {"moving_share": 1.1, "departure": np.array([1024 * np.eye(3, dtype=np.int16)])},

@@ -10,12 +10,24 @@ import pytest
 from crugp import gp
 from crugp.covariance.learned import entries as learned_entries
 from crugp.covariance.learned import kept
+from crugp.covariance.learned.model import Unseen
 from crugp.covariance.learned.terms import learned_terms
 from crugp.covariance.pairs import Listed, Matrix, Mean
 from crugp.inference.hmc.placed_likelihood import PlacedLikelihood
 
 CELLS = np.array([[2.5, 32.5], [7.5, 32.5], [22.5, 62.5], [47.5, 62.5], [62.5, 47.5]])
 COUNTS = np.array([1, 3, 8, 1, 2])
+
+
+@pytest.fixture(scope="module")
+def learned(learned):
+    """With every part of the formula, whether or not the simulated record calls for it."""
+    return replace(
+        learned,
+        background=learned.background._replace(site_variance=0.03),
+        departure=learned.departure - 512 * np.eye(len(learned.anchors), dtype=np.int16),
+        unseen=Unseen(variance=learned.unseen.variance + 0.5, nugget=0.04),
+    )
 
 
 def model_of(learned, is_exact=False, **settings):
@@ -30,20 +42,19 @@ def entries(learned, pairs, noise=False):
 
 
 def background(learned, first, second):
-    smooth, smooth_range, rough, rough_range, constant = learned.background
+    smooth, smooth_range, rough, rough_range, constant, site = learned.background
     matern = oracle.covariance("matern32", first, second, smooth, 1 / smooth_range)
-    return (
-        matern + oracle.covariance("exponential", first, second, rough, 1 / rough_range) + constant
-    )
+    exponential = oracle.covariance("exponential", first, second, rough, 1 / rough_range)
+    of_sites = oracle.covariance("exponential", first, second, site, 1 / 0.1)
+    return matern + exponential + of_sites + constant
 
 
 def standardised(learned, points):
     values, vectors = np.linalg.eigh(background(learned, learned.anchors, learned.anchors))
     whitener = vectors / np.sqrt(values + 1e-3 * learned.background.variance) @ vectors.T
     features = background(learned, points, learned.anchors) @ whitener
-    return background(learned, points, points), features @ (
-        learned.departure[0] / 1024
-    ) @ features.T
+    raised = (1 + learned.unseen.variance) * background(learned, points, points)
+    return raised, features @ (learned.departure[0] / 1024) @ features.T
 
 
 def sd_at(learned, points):
@@ -55,7 +66,7 @@ def anywhere(size, seed=0):
 
 
 def test_the_covariance_at_points_is_the_formula(learned):
-    points = anywhere(60)
+    points = np.vstack([anywhere(60), learned.anchors[:5]])
     expected = sum(standardised(learned, points)) * np.outer(*[sd_at(learned, points)] * 2)
     found = entries(learned, Matrix(gp.Sites.on_sphere(points)))
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
@@ -69,7 +80,9 @@ def test_cells_average_it_over_their_stations(learned):
     area = np.cos(np.radians(points[:, 1])).reshape(len(CELLS), -1)
     mean = np.kron(np.eye(len(CELLS)), np.ones(len(inside))) * (area / area.sum(1)[:, None]).ravel()
     stationary, departure = (mean @ part @ mean.T for part in standardised(learned, points))
-    own = learned.background.variance - stationary.diagonal() + learned.fields(CELLS)[1][0]
+    # What one station has beyond its cell's mean is not raised.
+    within = learned.background.variance - stationary.diagonal() / (1 + learned.unseen.variance)
+    own = within + learned.fields(CELLS)[1][0]
     expected = stationary + departure + np.diag(own / COUNTS)
     sd = sd_at(learned, CELLS)
     found = entries(learned, Matrix(gp.Sites.in_cells(CELLS, 5, COUNTS)), noise=True)
@@ -187,5 +200,5 @@ def test_most_of_what_the_floor_allows_may_move(learned):
 
 def test_an_edited_departure_is_not_valid(learned):
     edited = learned.departure.copy()
-    edited[0, 3, 3] = -1024
+    edited[0, 3, 3] = -1024 * (1 + learned.unseen.variance)
     assert not replace(learned, departure=edited).is_valid()

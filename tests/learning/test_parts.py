@@ -32,7 +32,7 @@ SD = np.linspace(0.5, 2, SIZE)
 
 
 def stationary(parameters=BACKGROUND):
-    smooth, smooth_range, rough, rough_range, constant = parameters
+    smooth, smooth_range, rough, rough_range, constant = parameters[:5]
     matrix = oracle.covariance("matern32", POINTS, POINTS, smooth, 1 / smooth_range)
     matrix += oracle.covariance("exponential", POINTS, POINTS, rough, 1 / rough_range)
     return matrix + constant
@@ -81,7 +81,7 @@ def test_the_background_s_deviance_is_the_normal_s_and_has_its_gradient():
 
     tile = _BackgroundTile(history, np.arange(SIZE)[::-1], np.arange(3))
     deviance, gradient = tile.deviance(BACKGROUND, NUGGET)
-    at = np.log([*BACKGROUND, NUGGET])
+    at = np.log([*BACKGROUND[:5], NUGGET])
     assert deviance == pytest.approx(plain(at))
     numeric = [(plain(at + step) - plain(at - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
     assert_allclose(gradient, numeric, rtol=1e-5)
@@ -92,7 +92,7 @@ def test_the_background_s_gradient_holds_under_location_error():
     tile = _BackgroundTile(history, np.arange(SIZE), np.arange(3))
 
     def at(logs):
-        *parameters, nugget = np.exp(logs) * [*BACKGROUND, NUGGET]
+        *parameters, nugget = np.exp(logs) * [*BACKGROUND[:5], NUGGET]
         return tile.deviance(Background(*parameters), nugget)
 
     numeric = [(at(step)[0] - at(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(6)]
@@ -358,6 +358,26 @@ def test_each_noise_is_scored_in_the_gaps_and_by_leaving_one_out():
     )
 
 
+def test_an_error_s_gains_are_the_shares_that_an_excess_would_add_to_its_variance():
+    history = record()
+    shortfalls = np.linspace(0, 1, SIZE)
+    excess = ValueCovariance(between=np.outer(shortfalls, shortfalls), within=shortfalls)
+    covariance = ValueCovariance(stationary(), np.full(SIZE, NUGGET))
+    found = eras.score_noises(HeldBack(history, SD), covariance, np.zeros(1), 1, excess)
+    for step, rows, shown in trials_of(history, 1):
+        matrix = with_free_level(history, step)
+        seen, hidden = np.split(rows, [shown])
+        errors = -np.eye(SIZE)[hidden]
+        errors[:, seen] = np.linalg.solve(matrix[seen][:, seen], matrix[seen][:, hidden]).T
+        parts = matrix, excess.between, np.diag(shortfalls * history.station_share[step])
+        claimed, *added = (np.diag(errors @ part @ errors.T) for part in parts)
+        is_of_step = found["step"] == step
+        assert_array_equal(found["site"][is_of_step], hidden)
+        assert_allclose(found["gains"][:, is_of_step], added / claimed, rtol=1e-6)
+        z = errors @ np.nan_to_num(history.values[step]) / np.sqrt(claimed)
+        assert_allclose(found["z"][0, is_of_step], z, rtol=1e-5)
+
+
 def sums_of(scales, best_noises, count):
     """Sums of steps whose errors in gaps have these scales, and favour one of three noises each."""
     sums = np.zeros((len(scales), 2, 3, 4))
@@ -368,16 +388,16 @@ def sums_of(scales, best_noises, count):
     return sums
 
 
-def test_an_era_has_its_years_scale_with_a_tenth_to_spare_and_their_noise():
+def test_an_era_has_its_years_scale_and_their_noise():
     history = record(2, missing=0)
     history = replace(history, years=np.array([1900, 2000]))
     history.station_share[:] = [[1.0], [0.25]]
     sums = sums_of(scales=[3.0, 0.5], best_noises=[2, 1], count=1e8)
     years, table = eras.fit_eras(history, sums, noises=np.array([0.0, 0.2, 0.7]))
     assert_array_equal(years, np.arange(1900, 2011))
-    assert_allclose(table[0], [1.1 * 3.0, 3.0 * 0.7, 1.0], rtol=1e-4)
-    assert_allclose(table[-2], [1.1 * 0.5, 0.5 * 0.2, 0.25], rtol=1e-4)
-    assert_allclose(table[-1, [0, 2]], [1.1 * 1.75, 0.625], rtol=1e-4)
+    assert_allclose(table[0], [3.0, 3.0 * 0.7, 1.0], rtol=1e-4)
+    assert_allclose(table[-2], [0.5, 0.5 * 0.2, 0.25], rtol=1e-4)
+    assert_allclose(table[-1, [0, 2]], [1.75, 0.625], rtol=1e-4)
 
 
 def test_few_predictions_leave_a_scale_near_one():
@@ -388,7 +408,7 @@ def test_few_predictions_leave_a_scale_near_one():
     squares = np.append(3 * own + 2 * 5, 40)
     counts = np.append(own + 5, 20)
     usual = squares.sum() / counts.sum()
-    assert_allclose(table[:, 0], 1.1 * (squares + 50 * usual) / (counts + 50))
+    assert_allclose(table[:, 0], (squares + 50 * usual) / (counts + 50))
 
 
 def test_the_level_may_reach_the_farthest_year_s_mean():

@@ -236,16 +236,18 @@ class Anchoring(Shared):
     The `features` Ψ are each value's covariance with the whitened field at the anchors, shaped
     (value, anchor). The gain G = Ψᵀ (ΨΨᵀ + ridge)⁻¹ regresses that field on the values, so a
     change Δ in the values' covariance is a change of G Δ Gᵀ in the field's.
+
+    Any `site_variance` is part of the frame's nugget, which the features count as the field's.
     """
 
-    def __init__(self, frame: WhitenedFrame, features: Array) -> None:
+    def __init__(self, frame: WhitenedFrame, features: Array, site_variance: float = 0.0) -> None:
         self.features = features
-        self.nugget = frame.nugget
+        self.nugget = frame.nugget - site_variance
         self.station_share = frame.station_share
         explained = features @ features.T
         unexplained = frame.values.between.diagonal() - explained.diagonal() + frame.noise
-        ridge = _RIDGE * np.maximum(unexplained, frame.noise)
-        self.gain = cho_solve(cho_factor(explained + np.diag(ridge)), features).T
+        self.ridge = _RIDGE * np.maximum(unexplained, frame.noise - site_variance)
+        self.gain = cho_solve(cho_factor(explained + np.diag(self.ridge)), features).T
         self.whitened_gain = self.gain @ frame.root
 
     def __call__(self, departure: Array) -> Anchored:
@@ -261,3 +263,10 @@ class Anchoring(Shared):
         bounded = (modes * np.clip(eigenvalues, FLOOR - 1, _CEILING)) @ modes.T
         multiples = np.round((bounded + bounded.T) / (2 * QUANTUM))
         return Anchored(departure=multiples.astype(np.int16), nugget=nugget)
+
+
+def with_added(departure: Index, change: Array) -> Index:
+    """Add a symmetric `change` to every season's departure, in multiples of `QUANTUM`."""
+    multiples = np.round((change + change.T) / (2 * QUANTUM)).astype(np.int32)
+    most = np.iinfo(departure.dtype).max
+    return np.array([np.clip(each + multiples, -most, most) for each in departure], departure.dtype)

@@ -42,7 +42,8 @@ def exact_nugget(learned: Learned, history: History) -> float:
         stationary = learned.background.between(places, places)
         features = learned.features(places)
         within = learned.background.variance - stationary.diagonal()
-        return stationary + features @ departure @ features.T, within
+        raised = (1 + learned.unseen.variance) * stationary
+        return raised + features @ departure @ features.T, within
 
     true, within = covariance_at(sites)
     true += np.diag((within + nugget) * station_share)

@@ -21,16 +21,19 @@ _STRAY_SHARE = 1e-3
 _FEWEST_ERRORS = 200
 
 
-def fit_heaviness(z: Array) -> float:
+def fit_heaviness(z: Array, weights: Array | None = None) -> float:
     """Return 1 / ν for the Student t that best fits some errors, each over its claimed sd.
 
-    The fit is by the likelihood of the counts in bins of |z|. The law's scale is fitted too, so
-    that a bad value cannot make the tails seem heavy by inflating the sd.
+    The fit is by the likelihood of the counts in bins of |z|, with any `weights`. The law's scale
+    is fitted too, so that a bad value cannot make the tails seem heavy by inflating the sd.
     """
     sizes = np.abs(z)
-    if len(sizes) < _FEWEST_ERRORS or not np.median(sizes) > 0:
+    if len(sizes) < _FEWEST_ERRORS:
         return 0.0
-    counts, _ = np.histogram(sizes / np.median(sizes), _EDGES)
+    median = np.quantile(sizes, 0.5, weights=weights, method="inverted_cdf")
+    if not median > 0:
+        return 0.0
+    counts, _ = np.histogram(sizes / median, _EDGES, weights=weights)
     freedoms = 1 / np.maximum(_HEAVINESSES, 1e-9)
     # Shaped (heaviness, scale, edge).
     beyond = 2 * stdtr(freedoms[:, None, None], -_EDGES / _SCALES[:, None])

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from crugp.covariance.learned.model import SAME_PLACE
 from crugp.model.geometry import Array, Index, Sphere
 from crugp.model.sites import Sites
 
@@ -19,8 +20,6 @@ FEWEST_YEARS = 10
 _CLUSTERS = 12
 # The places in each cluster: most of the close part of one of the background's tiles.
 _CLUSTER_SIZE = 60
-# Places nearer than this many km are one anchor, as they would make its matrices near singular.
-_SAME_PLACE = 0.1
 # The sd in years of the window for what changes slowly. A shorter one would follow the weather,
 # and a longer one would blur changes in the network.
 _SLOW_YEARS = 5.0
@@ -175,13 +174,13 @@ def choose_places(points: Array, lengths: Index) -> tuple[Index, Index]:
     embedded = Sphere().embed(points)
     longest_first = np.lexsort((*points.T, -lengths))
     tree = KDTree(embedded[longest_first])
-    distinct = _thinned(tree, _SAME_PLACE, MOST_ANCHORS)
+    distinct = _thinned(tree, SAME_PLACE, MOST_ANCHORS)
     if len(distinct) <= MOST_ANCHORS:
         return longest_first[distinct], longest_first[:0]
 
     # Bisect, to within 1%, for the least spacing that leaves few enough.
     kept = distinct
-    too_near = _SAME_PLACE
+    too_near = SAME_PLACE
     far_enough = float(np.ptp(embedded, axis=0).max())
     while far_enough > 1.01 * too_near:
         spacing = (too_near * far_enough) ** 0.5

@@ -1,4 +1,4 @@
-"""From a record to a learned covariance. Every costly part is a task that may run elsewhere."""
+"""From a record to a learned covariance. Most costly parts are tasks that may run elsewhere."""
 
 from dataclasses import replace
 
@@ -10,10 +10,15 @@ from crugp.learning.departures import FLOOR, Anchoring, WhitenedFrame
 from crugp.learning.eras import choose_eras, eras_of_another, level_variance
 from crugp.learning.exact_sites import exact_nugget
 from crugp.learning.folds import Folds
+from crugp.learning.heaviness import fit_heaviness
 from crugp.learning.history import FEWEST_YEARS, History
+from crugp.learning.short_records import Unshown, allow_for_short_records, unit_excesses
 from crugp.learning.shrinkage import choose_shrinkage
+from crugp.learning.site_variance import choose_site_variance
 from crugp.learning.spread import Spread
 from crugp.learning.tasks import Map, TaskResult, in_turn
+from crugp.learning.transfer import transfer_factor
+from crugp.learning.unseen import allow_for_unseen
 from crugp.model.geometry import Array
 
 # A step counts as full at this quantile of the steps' numbers of values. The very fullest step
@@ -42,14 +47,15 @@ def learn(record: History, run: Map = in_turn) -> Learned:
     shrinkage = choose_shrinkage(folds, run)
 
     anchors = history.sites.exact()
-    features = background.between(history.sites, anchors) @ background.whitener(anchors)
-    anchoring = Anchoring(frame, features)
+    background, whitener, anchoring = choose_site_variance(folds, background, shrinkage, run)
     seasons = range(len(folds.seasons))
     tasks = ((anchoring, folds.shrunk(season, shrinkage)) for season in seasons)
     anchored = list(run(_anchor, tasks, len(seasons)))
 
-    (years, eras), tail_heaviness = choose_eras(folds, shrinkage, anchoring, run)
-    # Rounding to `QUANTUM` moves each eigenvalue of a departure by about half of this at most.
+    excesses = unit_excesses(folds, whitener, background.variance, anchoring.features)
+    (years, eras), in_gaps = choose_eras(folds, shrinkage, anchoring, excesses, run)
+    # One rounding to `QUANTUM` moves each eigenvalue of a departure by about half of this at most,
+    # and the two that it gets move it by under 0.85 of this.
     rounding = QUANTUM * (len(anchors) ** 0.5 + 4)
     learned = Learned(
         anchors=anchors.points,
@@ -65,23 +71,33 @@ def learn(record: History, run: Map = in_turn) -> Learned:
         years=years,
         eras=eras,
         level_variance=level_variance(record),
-        tail_heaviness=tail_heaviness,
     )
+
+    unshown = Unshown.of(history, weights, whitener, background.variance)
+    learned, in_gaps = allow_for_short_records(learned, history, unshown, in_gaps)
+    full_steps = centred.at_anchors().steps(weights > 0)
+    learned, at_unseen = allow_for_unseen(learned, full_steps, anchoring)
+    # Gaps lie at places of both kinds, so the two cross-validations count alike.
+    heavinesses = [fit_heaviness(in_gaps.z), fit_heaviness(at_unseen.errors.z, at_unseen.weights)]
+    learned = replace(learned, tail_heaviness=float(np.mean(heavinesses)))
     return replace(learned, exact_nugget=exact_nugget(learned, history))
 
 
 def adapt(learned: Learned, record: History, run: Map = in_turn) -> Learned:
     """Give a covariance the scales, nuggets and tails of another record, which may be one field.
 
-    The patterns of the sd and of the correlation stay as they were learned.
+    The patterns of the sd and of the correlation stay as they were learned, and so does what is
+    added for short records and unseen places. The tails are no lighter than they were: a record
+    with few values, or with large errors of its own, hides those of the weather.
     """
-    (years, eras), tail_heaviness = eras_of_another(learned, record, run)
+    (years, eras), in_gaps = eras_of_another(learned, record, run)
+    eras[:, 0] *= transfer_factor(in_gaps, record.sites.embedded)
     learned = replace(
         learned,
         years=years,
         eras=eras,
         level_variance=level_variance(record),
-        tail_heaviness=tail_heaviness,
+        tail_heaviness=max(fit_heaviness(in_gaps.z), learned.tail_heaviness),
     )
     return replace(learned, exact_nugget=exact_nugget(learned, record))
 

@@ -26,7 +26,9 @@ _VALUES_A_CLUSTER = 15
 _FRAYING = 0.5
 # The variance of a field's level, over a typical value's. It is so large that the level is in
 # effect estimated, as a map's is.
-_FREE_LEVEL = 100.0
+FREE_LEVEL = 100.0
+# The seasons that are tried, evenly spaced. Each costs an eigendecomposition in every fold.
+_SEASONS_TRIED = 4
 
 
 class GapTrial(NamedTuple):
@@ -45,7 +47,7 @@ class GapTrial(NamedTuple):
             self.rows, history.station_share[self.step], history.error_variance[self.step]
         )
         level = np.median(sd) / sd[self.rows]
-        return matrix + _FREE_LEVEL * np.outer(level, level)
+        return matrix + FREE_LEVEL * np.outer(level, level)
 
 
 def trials_of(history: History, repeats: int) -> Iterator[GapTrial]:
@@ -69,6 +71,11 @@ def trials_of(history: History, repeats: int) -> Iterator[GapTrial]:
 def repeats_for(trials_wanted: int, steps: int) -> int:
     """Return how many trials of each of the `steps` make up those wanted, and at least one."""
     return max(trials_wanted // steps, 1)
+
+
+def seasons_to_try(seasons: int) -> list[int]:
+    """Pick up to `_SEASONS_TRIED` of so many seasons, evenly spaced from the first."""
+    return sorted({turn * seasons // _SEASONS_TRIED for turn in range(_SEASONS_TRIED)})
 
 
 class ErrorSums(NamedTuple):

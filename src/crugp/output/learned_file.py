@@ -7,7 +7,15 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from crugp.covariance.learned.model import QUANTUM, Background, Era, Learned, Shrinkage, Smoothness
+from crugp.covariance.learned.model import (
+    QUANTUM,
+    Background,
+    Era,
+    Learned,
+    Shrinkage,
+    Smoothness,
+    Unseen,
+)
 from crugp.data.units import DIFFERENCE, involves_temperature
 from crugp.errors import InputError
 from crugp.files import atomic
@@ -31,6 +39,7 @@ _NUMBERS = {
     "rough_variance": _Description("variance of the background's exponential kernel"),
     "rough_range": _Description("range of the background's exponential kernel", "km"),
     "constant": _Description("variance of the background's constant"),
+    "site_variance": _Description("variance of the background's kernel of a station's own site"),
     "log_local_variance": _Description("variance of a log variance from place to place"),
     "log_local_range": _Description("range of a log variance from place to place", "km"),
     "log_zonal_variance": _Description("variance of a log variance between latitudes"),
@@ -43,9 +52,16 @@ _NUMBERS = {
         "variance of a field's level where the mean is not estimated", _SQUARED
     ),
     "tail_heaviness": _Description("one over the degrees of freedom of the errors at places"),
+    "unseen_variance": _Description("further share of the background at places never seen"),
+    "unseen_nugget": _Description("further nugget over sd squared at places never seen"),
+    "unseen_reach": _Description("distance within which a place counts as an anchor's", "km"),
 }
 # The numbers that a file of format 1 lacks, with the values under which it gives its own maps.
-_IN_FORMAT_1 = {"tail_heaviness": 0.0}
+_IN_FORMAT_1 = {
+    "tail_heaviness": 0.0,
+    "site_variance": 0.0,
+    **{f"unseen_{name}": value for name, value in Unseen()._asdict().items()},
+}
 # What changes from year to year, by the fields of `Era`.
 _ERAS = {
     "scale": _Description("factor of the whole covariance"),
@@ -60,6 +76,7 @@ def _numbers(learned: Learned) -> dict[str, float]:
         **learned.background._asdict(),
         **{f"log_{name}": value for name, value in learned.smoothness._asdict().items()},
         **learned.shrinkage._asdict(),
+        **{f"unseen_{name}": value for name, value in learned.unseen._asdict().items()},
         "exact_nugget": learned.exact_nugget,
         "moving_share": learned.moving_share,
         "level_variance": learned.level_variance,
@@ -206,4 +223,5 @@ def learned_of(dataset: xr.Dataset) -> Learned:
         eras=np.column_stack(eras),
         level_variance=numbers["level_variance"],
         tail_heaviness=numbers["tail_heaviness"],
+        unseen=Unseen._make(numbers[f"unseen_{name}"] for name in Unseen._fields),
     )

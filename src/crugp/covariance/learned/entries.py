@@ -1,10 +1,10 @@
 """One learned season's covariance at pairs of sites, in the data's units.
 
-In the symbols of `model`, the background c₀ is two kernels and a constant. HMC moves a share of
+In the symbols of `model`, the background c₀ is some kernels and a constant. HMC moves a share of
 those kernels and holds the rest, so the covariance comes in two parts:
 
     kernel_entries:  s(a) s(b) kernels(a, b)
-    held_entries:    s(a) s(b) [share × kernels(a, b) + constant + ψ(a)ᵀ D ψ(b)]
+    held_entries:    s(a) s(b) [share × kernels(a, b) + (1 + γ) constant + ψ(a)ᵀ D ψ(b)]
 
 Where both ends lie on small grids, the matrix of the whole grids is kept, and each step of a series
 only takes its entries.
@@ -47,16 +47,22 @@ def held_entries(learned: Learned, pairs: Pairs, kernel_share: float, factor: fl
     """Return a new array of `factor` times the covariances of the part that does not move.
 
     That is the departure, the background's constant, and `kernel_share` of its kernels. With a
-    share of one it is the whole covariance.
+    share of 1 + γ it is the whole covariance. γ raises only the field as it is averaged over the
+    location errors: how much one station differs from that is known from the anchors.
     """
     grids = _small_grids(pairs)
     if grids is None:
-        return _held(learned, pairs, kernel_share * _kernels(learned, pairs), factor)
+        kernels = kernel_share * _kernels(learned, pairs)
+        if pairs.b is None and learned.unseen.variance:
+            variances = pairs.variances(kernels)
+            variances -= learned.unseen.variance * _within(learned, pairs.a) / pairs.a.counts
+        return _held(learned, pairs, kernels, factor)
     entries = _taken(_grid_held(learned, *grids, kernel_share), pairs)
     if pairs.b is None:
         # The grid's diagonal is of two stations. A mean of m has 1/m of one with itself.
         between = _grid_kernels(learned, *grids).diagonal()[pairs.a.rows]
-        within = kernel_share * (learned.background.kernel_variance - between)
+        within_share = kernel_share - learned.unseen.variance
+        within = within_share * (learned.background.kernel_variance - between)
         variances = pairs.variances(entries)
         variances += within * kept.fields_at(learned, pairs.a).sd ** 2 / pairs.a.counts
     entries *= factor
@@ -102,20 +108,31 @@ def _grid_held(
 
 
 def _kernels(learned: Learned, pairs: Pairs) -> Array:
-    """Return the sum of the background's two kernels, before the sd is applied."""
-    smooth, rough = (
+    """Return the sum of the background's kernels, before the sd is applied."""
+    total, *others = (
         variance * pairs.correlation(kernel)(beta)
         for kernel, variance, beta in learned.background.kernels
     )
-    smooth += rough
-    return smooth
+    for other in others:
+        total += other
+    return total
+
+
+def _within(learned: Learned, sites: Sites) -> Array:
+    """Return the kernels' variance at a station, less its covariance with another of its site."""
+    if sites.is_exact:
+        return np.zeros(len(sites))
+    every = np.arange(len(sites))
+    return learned.background.kernel_variance - _kernels(
+        learned, Listed(sites, every, every, sites)
+    )
 
 
 def _held(learned: Learned, pairs: Pairs, held_kernels: Array, factor: float) -> Array:
     """Add the departure and the constant to the kernels that are held, and apply the sd."""
     entries = _departure(learned, pairs)
     entries += held_kernels
-    entries += learned.background.constant
+    entries += learned.raised_constant
     return _times_sd(learned, pairs, entries, factor)
 
 

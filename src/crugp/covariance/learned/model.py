@@ -2,22 +2,24 @@
 
 For places a and b in one season and year, the field's covariance is
 
-    k(a, b) = κ s(a) s(b) [c₀(a, b) + ψ(a)ᵀ D ψ(b)],
+    k(a, b) = κ s(a) s(b) [(1 + γ) c₀(a, b) + ψ(a)ᵀ D ψ(b)],
 
 and a value that is the mean of m stations adds (κ s(a)² n(a) + ν) / m to its own variance.
 
 - s and n are the sd and the nugget, from `Learned.fields`.
 - c₀ is the stationary `Background`.
 - ψ(a) = c₀(a, G) c₀(G, G)^−½, for the anchors G, is a row of `Learned.features`.
-- D is the record's `departure` from the background.
+- γ is the further variance of what is `Unseen`.
+- D is the record's `departure` from the background. It also takes γ back at the anchors.
 - κ and ν are the scale and the noise of the year's `Era`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, lapack, solve_triangular
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from crugp.caching import cached_property, fields_only
@@ -27,7 +29,7 @@ from crugp.model.kernels import Exponential, Kernel, Matern32
 from crugp.model.sites import Sites
 from crugp.sharing import Shared, digest_of
 
-# Saved covariances are read with these four constants, so a change would alter what they mean.
+# Saved covariances are read with these five constants, so a change would alter what they mean.
 
 # The share of the background's variance that is added at each anchor before whitening. It keeps
 # close anchors from magnifying the errors of quadrature, which are several times smaller.
@@ -39,6 +41,9 @@ QUANTUM = 2.0**-10
 _ZONAL_RANGE = 4000.0
 # The variance of the overall level of the log variances. It is wide, so that the anchors set it.
 _LEVEL_VARIANCE = 4.0
+# Places nearer than this many km are one anchor, as they would make its matrices near singular. It
+# is also the range of the kernel of a station's own site.
+SAME_PLACE = 0.1
 
 
 class ScaledKernel(NamedTuple):
@@ -53,7 +58,8 @@ class Background(NamedTuple):
     """The stationary covariance c₀ of values divided by their sd.
 
     It is a smooth Matérn 3/2 kernel, plus a rough exponential one, plus a constant. Ranges are
-    in km.
+    in km. A dense network of stations may have a third kernel, an exponential of next to no range,
+    for what belongs to each station's own site.
     """
 
     smooth_variance: float
@@ -61,19 +67,23 @@ class Background(NamedTuple):
     rough_variance: float
     rough_range: float
     constant: float
+    site_variance: float = 0.0
 
     @property
-    def kernels(self) -> tuple[ScaledKernel, ScaledKernel]:
-        """The smooth kernel and the rough one."""
-        return (
+    def kernels(self) -> list[ScaledKernel]:
+        """The smooth kernel, the rough one, and that of the sites if they have one."""
+        kernels = [
             ScaledKernel(Matern32(), self.smooth_variance, beta=1 / self.smooth_range),
             ScaledKernel(Exponential(), self.rough_variance, beta=1 / self.rough_range),
-        )
+        ]
+        if self.site_variance:
+            kernels.append(ScaledKernel(Exponential(), self.site_variance, beta=1 / SAME_PLACE))
+        return kernels
 
     @property
     def kernel_variance(self) -> float:
-        """The variance at a point under the two kernels, without the constant."""
-        return self.smooth_variance + self.rough_variance
+        """The variance at a point under the kernels, without the constant."""
+        return self.smooth_variance + self.rough_variance + self.site_variance
 
     @property
     def variance(self) -> float:
@@ -85,11 +95,10 @@ class Background(NamedTuple):
 
         So even where `a` is `b`, the diagonal is the covariance of two different stations.
         """
-        smooth, rough = (
-            variance * CorrelationMatrix(kernel, a, b)(beta)
-            for kernel, variance, beta in self.kernels
-        )
-        return smooth + rough + self.constant
+        matrix = np.zeros((len(a), len(b)))
+        for kernel, variance, beta in self.kernels:
+            matrix += variance * CorrelationMatrix(kernel, a, b)(beta)
+        return matrix + self.constant
 
     def whitener(self, anchors: Sites) -> Array:
         """Return c₀(G, G)^−½, the symmetric inverse root of the anchors' jittered covariance."""
@@ -179,6 +188,14 @@ class Shrinkage(NamedTuple):
     bandwidth: float  # The sd in months of the window that pools the seasons.
 
 
+class Unseen(NamedTuple):
+    """The further variance of a place that nothing was learned from, as shares of κ s²."""
+
+    variance: float = 0.0  # γ, a multiple of the background that the anchors leave unexplained.
+    nugget: float = 0.0  # δ, which is added to the nugget.
+    reach: float = SAME_PLACE  # Well within so many km of an anchor, a place is that anchor's.
+
+
 class Era(NamedTuple):
     """What changes from year to year."""
 
@@ -227,6 +244,9 @@ class Learned(Shared):
         The variance of a field's overall level, for a mean that is not estimated.
     tail_heaviness
         One over the degrees of freedom of the errors at places. Zero is for normal errors.
+    unseen
+        What is added away from the anchors. What anchors with short records get besides is in
+        `nugget` and `departure` already.
     """
 
     anchors: Array
@@ -243,6 +263,7 @@ class Learned(Shared):
     eras: Array
     level_variance: float
     tail_heaviness: float = 0.0
+    unseen: Unseen = field(default_factory=Unseen)
 
     __getstate__ = fields_only
 
@@ -274,24 +295,37 @@ class Learned(Shared):
     def is_valid(self) -> bool:
         """Return whether every term is a covariance, as it is unless a file was edited.
 
-        The part that HMC holds fixed is one if (1 − `moving_share`) I + D is positive definite.
+        The part that HMC holds fixed is one if (1 + γ − `moving_share`) I + D is positive definite.
         """
         scales, noises, station_shares = self.eras.T
-        positive = [self.sd, self.nugget, scales, station_shares, self.background, self.smoothness]
+        *background, site_variance = self.background
+        positive = [self.sd, self.nugget, scales, station_shares, background, self.smoothness]
         if any(np.min(np.asarray(each)) <= 0 for each in positive):
             return False
-        if min(*noises, self.exact_nugget, self.level_variance) < 0:
+        if min(*noises, self.exact_nugget, self.level_variance, site_variance, *self.unseen) < 0:
+            return False
+        if not self.unseen.reach:
             return False
         if self.moving_share < 0 or self.moving_share > 1:
             return False
         if not 0 <= self.tail_heaviness < 0.5:  # Heavier tails have no variance.
             return False
-        held_background = (1 - self.moving_share) * np.eye(len(self.anchors))
+        held_background = self.held_share * np.eye(len(self.anchors))
         for departure in self.departure:
             _, failed = lapack.dpotrf(QUANTUM * departure + held_background)
             if failed or not np.array_equal(departure, departure.T):
                 return False
         return True
+
+    @property
+    def held_share(self) -> float:
+        """The multiple of the background's kernels that does not follow HMC's true positions."""
+        return 1 + self.unseen.variance - self.moving_share
+
+    @property
+    def raised_constant(self) -> float:
+        """The background's constant, times 1 + γ."""
+        return (1 + self.unseen.variance) * self.background.constant
 
     @cached_property
     def frame_digest(self) -> str:
@@ -321,12 +355,15 @@ class Learned(Shared):
         """Return the sd and the nugget at some points, each shaped (season, point).
 
         The sd's square is the lognormal's mean, so that a place gets more variance for not being
-        known. The nugget, a share of that, is its median. Pass the `surface`'s `weights` at these
-        points if they are at hand.
+        known. The nugget, a share of that, is its median, plus the `unseen` one away from the
+        anchors. Pass the `surface`'s `weights` at these points if they are at hand.
         """
         if weights is None:
             weights = self.surface.weights(points)
+        distances, _ = KDTree(self.anchor_sites.embedded).query(Sphere().embed(points))
+        unseen_shares = -np.expm1(-0.5 * (distances / self.unseen.reach) ** 2)
+        unseen_nugget = self.unseen.nugget * unseen_shares
         return LocalFields(
             sd=np.sqrt(VarianceSurface.means(self.sd**2, weights)),
-            nugget=VarianceSurface.medians(self.nugget, weights),
+            nugget=VarianceSurface.medians(self.nugget, weights) + unseen_nugget,
         )

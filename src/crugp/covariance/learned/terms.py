@@ -38,7 +38,7 @@ def learned_terms(
     held = Held(
         season,
         era,
-        kernel_share=1 - learned.moving_share,
+        kernel_share=learned.held_share,
         level_variance=learned.level_variance if is_mean_known else 0.0,
     )
     return Moving(season, era) + held + LearnedNugget(season, era, is_exact)
@@ -122,10 +122,12 @@ class _DisplacedBackground(Displaced):
 
     def __call__(self, gaps: Gaps, values: Values) -> Array:
         # KALE's exact intervals spend most of their time here, mostly in single precision.
-        smooth, rough = self.background.kernels
+        smooth, *exponentials = self.background.kernels
         total = smooth.kernel(gaps.chords, smooth.beta)
         total *= smooth.variance
-        total += rough.variance * rough.kernel(quick_arc(gaps.chords), rough.beta)
+        arcs = quick_arc(gaps.chords)
+        for kernel, variance, beta in exponentials:
+            total += variance * kernel(arcs, beta)
         return self.factors.astype(total.dtype) * total
 
     def with_gradients(self, gaps: SampledGaps, values: Values) -> Gradients:

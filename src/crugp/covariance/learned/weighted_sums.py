@@ -19,7 +19,7 @@ from crugp.model.sites import Fingerprinted, Sites
 class KernelsAndRest(NamedTuple):
     """Covariances in the data's units, in the two parts that the terms share out."""
 
-    kernels: Array  # Under the background's two kernels.
+    kernels: Array  # Under the background's kernels.
     rest: Array  # Under its constant and the departure.
 
 
@@ -48,7 +48,7 @@ def _variance_of_sum(learned: Learned, cells: Fingerprinted, weight_bytes: bytes
     )
     links = _summed_links(learned, cells.sites, scaled)
     departure = links @ kept.link_departure(learned) @ links
-    constant = learned.background.constant * scaled.sum() ** 2
+    constant = learned.raised_constant * scaled.sum() ** 2
     return np.array([[kernels], [departure + constant]])
 
 
@@ -62,7 +62,7 @@ def _grid_covariances_with_sum(
     scaled = np.frombuffer(weight_bytes) * kept.fields_at(learned, summed).sd
     weighted_links = kept.link_departure(learned) @ _summed_links(learned, summed, scaled)
     kernels = np.zeros(len(sites))
-    rest = np.full(len(sites), learned.background.constant * scaled.sum())
+    rest = np.full(len(sites), learned.raised_constant * scaled.sum())
     for piece in kept.pieces_of(sites):
         some = sites[piece]
         rest[piece] += kept.links_at(learned, some) @ weighted_links
