@@ -39,15 +39,43 @@ def in_years(data: xr.DataArray, first: int, last: int) -> np.ndarray:
     return ((first <= data.time.dt.year) & (data.time.dt.year <= last)).values
 
 
-def scores(estimate: Any, sd: Any, hidden: xr.DataArray) -> tuple[list[str], xr.DataArray]:
-    """RMSE, CRPS, coverage, and the gaps' mean's RMSE and bias; and where intervals hold."""
-    error = np.asarray(estimate) - hidden
-    z = error / np.asarray(sd)
-    crps = np.asarray(sd) * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
-    holds = (abs(z) < norm.ppf(0.975)).where(hidden.notnull())
+def maps_of(data: Any, **settings: Any) -> xr.Dataset:
+    """The usual maps, with the ends of 99% intervals too, from one fit."""
+    fitted = crugp.fit(data, **settings)
+    wide = fitted.predict(level=0.99)
+    return fitted.predict().assign(lower_99=wide["lower"], upper_99=wide["upper"])
+
+
+def normal_maps(estimate: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
+    """What `maps_of` gives, for a model that has only an estimate and an sd."""
+    maps = {"estimate": estimate, "sd": sd}
+    for suffix, level in (("", 0.95), ("_99", 0.99)):
+        maps[f"lower{suffix}"], maps[f"upper{suffix}"] = norm.interval(level, estimate, sd)
+    return maps
+
+
+def holding(maps: Any, truth: xr.DataArray, suffix: str = "") -> xr.DataArray:
+    """One where an interval holds the truth, zero where it does not, and NaN without a truth."""
+    is_above = truth >= np.asarray(maps[f"lower{suffix}"])
+    is_below = truth <= np.asarray(maps[f"upper{suffix}"])
+    return (is_above & is_below).where(truth.notnull())
+
+
+def place_scores(maps: Any, truth: xr.DataArray) -> list[str]:
+    """The RMSE, the CRPS of a normal prediction, and the coverage of 95% and of 99% intervals."""
+    error = np.asarray(maps["estimate"]) - truth
+    sd = np.asarray(maps["sd"])
+    z = error / sd
+    crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+    coverages = [f"{holding(maps, truth, suffix).mean():.1%}" for suffix in ("", "_99")]
+    return [f"{(error**2).mean() ** 0.5:.3f}", f"{crps.mean():.3f}", *coverages]
+
+
+def scores(maps: Any, hidden: xr.DataArray) -> list[str]:
+    """The `place_scores` of the hidden cells, and then the RMSE and the bias of their mean."""
+    error = np.asarray(maps["estimate"]) - hidden
     means = error.weighted(np.cos(np.radians(hidden.lat))).mean(("lat", "lon"))
-    cells = [f"{(error**2).mean() ** 0.5:.3f}", f"{crps.mean():.3f}", f"{holds.mean():.1%}"]
-    return [*cells, f"{rms(means):.3f}", f"{means.mean():+.3f}"], holds
+    return [*place_scores(maps, hidden), f"{rms(means):.3f}", f"{means.mean():+.3f}"]
 
 
 def hindcast(name: str, record: xr.DataArray, years: range, like: int, **period: Any) -> Rows:
@@ -57,10 +85,10 @@ def hindcast(name: str, record: xr.DataArray, years: range, like: int, **period:
     masked, hidden = record.where(is_seen), record.where(~is_seen)[tested]
     period |= {"years": (years[0], years[-1]), "intervals": "normal", "domain": "all"}
     for model, settings in MODELS.items():
-        found = crugp.interpolate(masked, **period | settings)
-        cells, holds = scores(found.estimate, found.sd, hidden)
-        yield name, model, *cells
+        found = maps_of(masked, **period | settings)
+        yield name, model, *scores(found, hidden)
         if period.get("monthly"):
+            holds = holding(found, hidden)
             north = holds.sel(lat=holds.lat > 55)
             zones = [holds.sel(lat=abs(holds.lat) < 23.5)]
             zones += [north[north.time.dt.season == season] for season in SEASONS]
@@ -98,13 +126,13 @@ def gaps_sea() -> Rows:
         MODELS | {"HadCRUT5's kernel": HADCRUT | SEA, "learned": learned}
     ).items():
         start = time.process_time()
-        found = crugp.interpolate(data, **shared | settings).isel(time=tested.values)
+        found = maps_of(data, **shared | settings).isel(time=tested.values)
         print(f"{model}: {time.process_time() - start:.0f} CPU-seconds")
-        yield "sea", model, *scores(found.estimate, found.sd, hidden)[0]
+        yield "sea", model, *scores(found, hidden)
     start = time.process_time()
     estimate, sd = ellipses(field[~tested], data["anomaly"][tested])
     print(f"ellipses: {time.process_time() - start:.0f} CPU-seconds")
-    yield "sea", "glomar-gridding's ellipses", *scores(estimate, sd, hidden)[0]
+    yield "sea", "glomar-gridding's ellipses", *scores(normal_maps(estimate, sd), hidden)
 
 
 def ellipses(training: xr.DataArray, data: xr.DataArray) -> np.ndarray:

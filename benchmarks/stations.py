@@ -1,7 +1,8 @@
-"""Which model predicts CRUTEM3 stations that it has not seen?
+"""Which model predicts stations that it has not seen?
 
-For each odd year from 1961 to 2009, 30% of the stations with a mean for April–September at
-45–85°N are held out. The rest are averaged into 5° cells, and each model predicts from those.
+In `stations`, for each odd year from 1961 to 2009, 30% of CRUTEM3's stations with a mean for
+April–September at 45–85°N are held out. The rest are averaged into 5° cells, and each model
+predicts from those.
 """
 
 import tempfile
@@ -9,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import crugp
 from benchmarks.common import Rows, reference
-from benchmarks.gaps import in_years
+from benchmarks.gaps import in_years, maps_of, place_scores
 from crugp.data.readers.stations.station_files import station_anomalies
 
 CELL = {"method": "kale", "location_error": "cell"}
@@ -38,6 +40,7 @@ SHARED = {
     "mean": "sample",
     "intervals": "normal",
 }
+FEWEST_IN_NORMAL = 15  # Of the baseline's thirty years.
 
 
 def summers() -> pd.DataFrame:
@@ -98,3 +101,26 @@ def thinned_stations() -> Rows:
         estimate = fitted.predict(support=support).estimate.values
         errors = (np.nanmean((estimate - truth) ** 2) ** 0.5 for truth in truths)
         yield name, covariance, *(f"{error:.3f}" for error in errors)
+
+
+def colorado_anomalies() -> xr.DataArray:
+    """The mean of Colorado's monthly maxima and minima, less each station's normal of 1961–1990."""
+    record = xr.load_dataset(reference("stations/colorado_monthly.nc"))
+    means = (record["tmax"] + record["tmin"]).drop_vars("elevation") / 2
+    in_baseline = means.sel(time=slice("1961", "1990")).groupby("time.month")
+    normals = in_baseline.mean().where(in_baseline.count() >= FEWEST_IN_NORMAL)
+    anomalies = (means.groupby("time.month") - normals).drop_vars("month")
+    return anomalies.dropna("station", how="all").rename("anomaly").assign_attrs(units="K")
+
+
+def unseen_stations() -> Rows:
+    """Colorado's last twenty years, at a fifth of its stations that the whole record is without."""
+    anomalies = colorado_anomalies()
+    count = anomalies.sizes["station"]
+    is_withheld = np.random.default_rng(0).permutation(count) < count // 5
+    truth = anomalies.isel(station=is_withheld).sel(time=slice("1978", "1997"))
+    places = pd.DataFrame({"lon": truth.lon.values, "lat": truth.lat.values})
+    period = {"years": "1978-1997", "monthly": True, "target": places}
+    for covariance in ("stationary", "learned"):
+        found = maps_of(anomalies.isel(station=~is_withheld), covariance=covariance, **period)
+        yield "never seen", covariance, *place_scores(found, truth)
