@@ -17,6 +17,7 @@ analyses:
     covariance: learned
     domain: land
     hindcast: 1991-2020 as 1861-1890
+    changes: [1991-2020 minus 1861-1890, 1861-2020]
     methods: kale
 
   paper: &paper
@@ -38,7 +39,8 @@ analyses:
     <<: *paper
     source: crutem5
 
-  # The land's temperature, month by month, with its global, hemispheric and Arctic means.
+  # The land's temperature, month by month, with its global, hemispheric and Arctic means,
+  # its warming since 1850-1900, and its trend since 1979.
   record:
     source: crutem5
     years: 1850-
@@ -47,3 +49,5 @@ analyses:
     domain: land
     methods: kale
     intervals: normal
+    changes: [last 10 minus 1850-1900, 1979-]
+    hindcast: 1981-1990 as 1881-1890

@@ -6,7 +6,7 @@ from crugp.analysis.sequence import FIT, LEARN, PREPARE, input_files
 from crugp.cli.arguments import build_parser, settings_in
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
-from crugp.config.workflow import read_config
+from crugp.config.workflow import load_config, read_config
 from crugp.data.fetch.inputs import downloads_of
 from crugp.errors import InputError
 
@@ -106,3 +106,33 @@ def test_the_record_of_a_pattern_is_an_input_of_learning(tmp_path):
     assert downloads_of(remote) == ["gistemp"]
     with pytest.raises(InputError, match="pattern_from needs covariance: learned"):
         checked(Analysis, {"pattern_from": "model.nc"})
+
+
+SHIPPED = ["last 10 minus 1850-1900", "1979-"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "changes", "has_hindcast"),
+    [
+        ({}, SHIPPED, True),
+        ({"source": "copy.nc", "members": 5, "covariance": "learned"}, SHIPPED, True),
+        ({"years": "1850-2010"}, SHIPPED, True),
+        ({"years": "1950-"}, ["1979-"], False),
+        ({"years": "1850-1980"}, SHIPPED[:1], False),
+        ({"years": 2011}, [], False),
+        ({"covariance": "stationary"}, [], False),
+        ({"learn_from": "covariance.nc"}, [], False),
+        ({"months": "DJF"}, [], False),
+        ({"region": "0,40,-30,0", "changes": "1960-"}, ["1960-"], False),
+    ],
+)
+def test_the_records_own_periods_give_way_to_a_users_keys(keys, changes, has_hindcast):
+    record = load_config({"analyses": {"record": keys}}, "mine.yaml").analyses["record"]
+    assert [change.label for change in record.changes] == changes
+    assert bool(record.hindcast) == has_hindcast
+
+
+def test_a_users_own_changes_never_give_way():
+    keys = {"years": "1990-", "changes": "1979-"}
+    with pytest.raises(InputError, match=r"analyses\.record: changes: 1979- reaches outside"):
+        load_config({"analyses": {"record": keys}}, "mine.yaml")

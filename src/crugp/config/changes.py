@@ -87,6 +87,8 @@ class Change:
         """Say whether a series of these `years` could hold it. Its ends may be open."""
         first, last = years
         settled = [period.settled(last) for period in self.periods]
+        if self.kind == "trend" and len(settled[0]) < FEWEST_TREND_YEARS:
+            return False
         return all(first <= period[0] and period[-1] <= last for period in settled)
 
 

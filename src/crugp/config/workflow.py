@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from crugp.config.analysis import Analysis
+from crugp.config.analysis import STAGE_KEYS, Analysis
 from crugp.config.checking import checked, nearest
+from crugp.config.keys import Decides
 from crugp.config.spellings import split_list
 from crugp.config.study import SimulationSettings
 from crugp.errors import InputError
@@ -18,6 +19,12 @@ from crugp.text import read_text
 
 _NAME_PATTERN = r"\w[\w.-]*"
 _RESERVED = ("simulation", "theory")  # The paper's study writes to these folders of results.
+
+# The keys of shipped analyses that name periods of the shipped data. They give way to a user's
+# other keys, which would otherwise be refused for a conflict with something the user never wrote.
+_GIVING_WAY = {"record": ("changes", "hindcast"), "example_record": ("changes",)}
+# Any other key that decides the data or the learning, such as `region`, may empty those periods.
+_HARMLESS = {"source", "variable", "years", "seed", "pattern_from"}
 
 
 class Config(BaseModel):
@@ -40,6 +47,8 @@ class Config(BaseModel):
 def load_config(given: dict[str, Any], origin: str) -> Config:
     """Merge a user's config into the shipped one, check it, and settle what to run."""
     shipped = read_config(bundled("config") / "config.yaml")
+    for name, keys in _GIVING_WAY.items():
+        _give_way(shipped["analyses"][name], keys, _analysis_in(given, name))
     merged = merge(shipped, given)
     if misplaced := set(merged) & set(Analysis.model_fields):
         raise InputError(
@@ -62,6 +71,32 @@ def load_config(given: dict[str, Any], origin: str) -> Config:
             )
     added = tuple(name for name in config.analyses if name not in shipped["analyses"])
     return config.model_copy(update={"run": config.run or added or ("example",)})
+
+
+def _analysis_in(config: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return the keys that an unchecked config gives an analysis. A faulty one gives none."""
+    analyses = config.get("analyses")
+    keys = analyses.get(name) if isinstance(analyses, dict) else None
+    return keys if isinstance(keys, dict) else {}
+
+
+def _give_way(shipped: dict[str, Any], keys: tuple[str, ...], given: dict[str, Any]) -> None:
+    """Take out of a `shipped` analysis whatever of these `keys` the `given` ones may rule out."""
+    altered = {key for key, value in given.items() if value != shipped.get(key)}
+    try:
+        years = Analysis(years=given.get("years", shipped["years"])).years
+    except ValidationError:
+        return  # The merged config is refused for it, with the key's whole name.
+    if years is None or altered & (STAGE_KEYS[Decides.LEARN] - _HARMLESS):
+        for key in keys:
+            shipped[key] = None
+        return
+    asked = Analysis.model_validate(shipped)
+    shipped["changes"] = [change for change in asked.changes if change.fits_within(years)]
+    if "hindcast" in keys and asked.hindcast:
+        (_, last_tested), (first_earlier, _) = asked.hindcast
+        if first_earlier < years[0] or last_tested > years[1]:
+            shipped["hindcast"] = None
 
 
 class _Loader(yaml.SafeLoader):
