@@ -12,6 +12,7 @@ import xarray as xr
 
 from crugp.analysis.parameter_table import parameter_table
 from crugp.analysis.pipeline import Job, Pipeline
+from crugp.analysis.region_hindcast import hindcast_regions
 from crugp.analysis.sequence import ANNUAL, HINDCAST, LEARN, PERSIST, POSTERIOR, PREDICT, PREPARE
 from crugp.analysis.stage import Task
 from crugp.analysis.stages import hindcast
@@ -29,6 +30,7 @@ from crugp.means.areas import Area
 from crugp.means.changes import ResolvedChange
 from crugp.output.change_datasets import by_labels
 from crugp.skill import tables
+from crugp.skill.region_scores import regions_table
 from crugp.steps.provenance import provenance
 from crugp.steps.reconstruction import Summaries
 
@@ -306,8 +308,28 @@ class Fit:
             raise InputError("Give the years of the hindcast, as `1981-1990:1881-1890`.")
         job = self._pipeline.changed(settings, self._pipeline.given).job(HINDCAST)
         with self._runner:
-            found = hindcast.run(job, with_yardstick=False)
+            found = hindcast.run(job, in_full=False)
         return tables.hindcast_table(found, settings)
+
+    def hindcast_regions(self) -> pd.DataFrame:
+        """Remove some regions from the whole record and others from its first half, and score them.
+
+        Unlike `hindcast`, this tests errors that last for decades. All is learned afresh without
+        the removed values, whichever `years` were fitted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            What the workflow writes as `hindcast_regions.csv`: `n`, `rmse`, `bias`, `coverage` and
+            `rms_z` of the values, annual means and trends in each kind of region.
+
+        Raises
+        ------
+        InputError
+            If the covariance was not learned from the record itself, or the record is too small.
+        """
+        with self._runner:
+            return regions_table(hindcast_regions(self._pipeline.job(HINDCAST)))
 
     @cached_property
     def _assessed(self) -> Summaries:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.collections import LineCollection
-from output.synthetic_results import write_results
+from output.synthetic_results import write_results, write_skill
 from output.test_figures import bar_labels, build, images, words
 from output.test_report import Page
 
@@ -20,6 +20,7 @@ from crugp.output.figures.draw import draw_all
 from crugp.output.figures.maps import Atlas
 from crugp.output.figures.results import Results
 from crugp.output.writing import write_csv, write_netcdf
+from crugp.skill.region_scores import RegionScores, regions_table
 
 LABELS = ["2001-2010 minus 1851-1900", "1979-2010"]
 LEARNED = {"covariance": "learned", "level": 0.9}
@@ -32,9 +33,9 @@ def with_interval(estimate, half_width):
     return ChangeStatistics(estimate, sd, estimate - half_width, estimate + half_width)
 
 
-def write_changes(folder, asked=LABELS, region=REGION, **options):
+def write_changes(folder, region=REGION, **options):
     """Each change is a tenth of the longitude, ± 1, so its sign is unsure from 10°W to 10°E."""
-    settings = json.dumps(LEARNED | {"changes": asked})
+    settings = json.dumps(LEARNED | {"changes": LABELS})
     write_results(folder, ["kile", "kale"], region=region, settings=settings, **options)
     targets = xr.load_dataset(folder / "kale.nc")
     shared = {
@@ -90,7 +91,7 @@ def test_the_chart_of_the_areas_has_each_interval(folder):
 
 def test_the_report_and_the_terminal_open_with_the_changes(folder):
     top = Page(folder).text.partition("How far to trust it")[0]
-    shown = " ".join(headline(folder / "report.html", 0.9, has_changes=True).split())
+    shown = " ".join(headline(folder / "report.html", 0.9).split())
     for text in (top, shown.replace("degC", "°C")):
         assert "The mean of 2001–2010 is 1.23 °C higher than that of 1851–1900" in text
         assert "(90% interval 1.11 to 1.35)" in text
@@ -130,15 +131,14 @@ def test_points_have_no_areas_and_are_counted_by_sign(tmp_path):
     assert f"{counted}, and includes zero at {unsure}." in Page(tmp_path).top
 
 
-def test_an_earlier_runs_changes_are_not_shown(tmp_path, monkeypatch):
-    write_changes(tmp_path, asked=[])
+def test_an_earlier_runs_figures_of_changes_are_removed(tmp_path, monkeypatch):
+    write_results(tmp_path, ["kale"], REGION)
     (tmp_path / "figures").mkdir()
     for name in ("change_1.png", "change_12.pdf", "area_changes.png", "change_mine.png"):
         (tmp_path / "figures" / name).touch()
     monkeypatch.setattr("crugp.output.figures.draw.save_quickly", lambda figure, stem: [])
     draw_all(tmp_path)
     assert [path.name for path in (tmp_path / "figures").iterdir()] == ["change_mine.png"]
-    assert "higher than" not in Page(tmp_path).text + headline(tmp_path / "report.html", 0.9)
 
 
 @pytest.mark.parametrize(
@@ -149,3 +149,18 @@ def test_a_long_learned_record_is_told_how_to_ask(tmp_path, years, covariance, i
     settings = json.dumps({"covariance": covariance})
     write_results(tmp_path, ["kale"], REGION, cell=20, steps=12 * years, settings=settings)
     assert ("changes: [1851-, last 10 minus 1851-1860]" in Page(tmp_path).text) == is_told
+
+
+def test_the_removed_regions_are_told_of_at_the_top_and_tabulated(tmp_path):
+    write_skill(write_results(tmp_path, ["kile"], REGION, settings=json.dumps(LEARNED)))
+    values = RegionScores(
+        "kile", "whole record", "values", 3267, 0.27, 0.035, 0.94, 1.01, "degC", 24, 4, "1860-2020"
+    )
+    trends = values._replace(scored="trends", n=24, coverage=0.708, units="degC per decade")
+    early = values._replace(removed_from="first half", coverage=0.5, years="1860-1939")
+    write_csv(tmp_path / "hindcast_regions.csv", regions_table([values, trends, early]))
+    page = Page(tmp_path)
+    assert "the intervals hold 94% of the values and 71% of the trends." in page.top
+    assert "flatters" not in page.top
+    assert "Trends (°C per decade) 24 0.270 0.035 70.8% 1.01" in page.text
+    assert "First half 1860–1939, 24 places in 4 regions" in page.text

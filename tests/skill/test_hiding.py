@@ -108,7 +108,7 @@ def test_a_gap_mean_weights_the_hidden_values_by_their_cells_areas(caplog):
             is_gap = ~kept & (points[:, 1] > south)
             gap_means[zone].append(np.average(errors[is_gap], weights=areas[is_gap]))
 
-    hindcast = Hindcast((2001, 2001), (1901, 1901), [trial], "learned", [trial])
+    hindcast = Hindcast((2001, 2001), (1901, 1901), [trial], "learned", [trial], regions=[])
     settings = setup.settings.model_copy(update={"covariance": "learned"})
     with caplog.at_level("INFO", "crugp"):
         table = hindcast_table(hindcast, settings)

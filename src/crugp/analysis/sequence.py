@@ -20,6 +20,10 @@ def _has_hindcast(settings: Analysis) -> bool:
     return settings.hindcast is not None
 
 
+def _has_learned_hindcast(settings: Analysis) -> bool:
+    return _has_hindcast(settings) and _is_learned(settings)
+
+
 def _has_every_month(settings: Analysis) -> bool:
     return settings.fields_a_year == 12
 
@@ -164,6 +168,7 @@ COMPARE = Stage(
     ),
     may_write={
         "hindcast.csv": _has_hindcast,
+        "hindcast_regions.csv": _has_learned_hindcast,
         "area_means.nc": always,
         "area_means.csv": always,
         "annual_area_means.nc": _has_every_month,

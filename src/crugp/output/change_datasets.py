@@ -112,15 +112,17 @@ def by_labels(changes: xr.Dataset) -> xr.Dataset:
     return changes
 
 
+def per_decade(units: str) -> str:
+    """Return in words the units of a trend in values that have these `units`."""
+    return "per decade" if units == "1" else f"{units} per decade"
+
+
 def _change_coordinates(
     changes: Sequence[NamedChange], observed: xr.DataArray
 ) -> dict[str, xr.Variable]:
     """Return each change's label, its kind, and its units in words."""
     units = observed.attrs["units"]
-    units_of = {
-        "difference": units,
-        "trend": "per decade" if units == "1" else f"{units} per decade",
-    }
+    units_of = {"difference": units, "trend": per_decade(units)}
     labels = [change.label for change in changes]
     kinds = [change.kind for change in changes]
     return {

@@ -22,6 +22,8 @@ _HEADERS = {
     "value,estimate,sd_share",
     "hindcast.csv": f"method,covariance,{_BY_ZONE},gap_mean_rmse,gap_mean_bias,fields,seen,years,"
     "coverage_years",
+    "hindcast_regions.csv": "method,removed_from,scored,n,rmse,bias,coverage,rms_z,units,places,"
+    "regions,years",
     "area_means.csv": _MEANS,
     "annual_area_means.csv": _MEANS,
     "area_changes.csv": "method,change,area,kind,estimate,sd,lower,upper,units,share_mapped",

@@ -14,6 +14,7 @@ from crugp.config.analysis import Analysis
 from crugp.errors import InputError
 from crugp.model.geometry import Index
 from crugp.skill.hindcast_scores import gap_scores
+from crugp.skill.region_scores import RegionScores
 from crugp.skill.zone_tables import ScoredScheme, groups, table_of
 from crugp.steps.periods import periods_of
 
@@ -35,6 +36,8 @@ class Hindcast(NamedTuple):
         The `covariance` setting of those trials.
     yardsticks
         The tallies of the stationary model, to set beside a learned one's. There may be none.
+    regions
+        The scores of the second run, which removes regions. There are none if it was not made.
     """
 
     tested: FirstAndLastYear
@@ -42,6 +45,7 @@ class Hindcast(NamedTuple):
     trials: list[ScoredScheme]
     covariance: str
     yardsticks: list[ScoredScheme]
+    regions: list[RegionScores]
 
     def table(self) -> pd.DataFrame:
         """What `hindcast.csv` holds."""

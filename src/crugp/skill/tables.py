@@ -8,6 +8,7 @@ from crugp.config.analysis import Analysis
 from crugp.output.findings import claims_certainty, coverage_findings, miss_finding
 from crugp.skill.evidence import SCHEMES, skill_tables
 from crugp.skill.hindcast import Hindcast
+from crugp.skill.region_scores import RegionScores, regions_table
 from crugp.skill.zone_tables import ScoredScheme, table_of
 from crugp.steps.reconstruction import Summaries
 
@@ -20,7 +21,7 @@ def score_tables(summaries: Summaries) -> dict[str, pd.DataFrame]:
 
 
 def zone_tables(summaries: Summaries, hindcast: Hindcast | None = None) -> dict[str, pd.DataFrame]:
-    """The tables `zone_scores`, `coverage_map`, `far_misses` and any `hindcast`.
+    """The tables `zone_scores`, `coverage_map`, `far_misses` and any of a `hindcast`.
 
     What is amiss in them is logged.
     """
@@ -70,6 +71,9 @@ def _tabulate_and_log(
     if hindcast:
         tables["hindcast"] = hindcast.table()
         _log_hindcast(tables["hindcast"], settings)
+    if hindcast and hindcast.regions:
+        tables["hindcast_regions"] = regions_table(hindcast.regions)
+        _log_regions(hindcast.regions)
     for row in tables["far_misses"].itertuples():
         # That a method without a nugget can claim certainty is no fault in the user's data.
         level = logging.INFO if claims_certainty(row) else logging.WARNING
@@ -95,4 +99,20 @@ def _log_hindcast(table: pd.DataFrame, settings: Analysis) -> None:
             100 * row.coverage,
             row.gap_mean_rmse,
             row.gap_mean_bias,
+        )
+
+
+def _log_regions(scores: list[RegionScores]) -> None:
+    """Log each score of the regions that the hindcast removed."""
+    for row in scores:
+        log.info(
+            "%s on %d %s removed from the %s: RMSE %.4g, bias %.2g, coverage %.1f%%, rms z %.2f",
+            row.method,
+            row.n,
+            row.scored,
+            row.removed_from,
+            row.rmse,
+            row.bias,
+            100 * row.coverage,
+            row.rms_z,
         )

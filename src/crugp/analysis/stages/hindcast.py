@@ -7,9 +7,11 @@ import logging
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from crugp.analysis.pipeline import Job, Pipeline
+from crugp.analysis.region_hindcast import hindcast_regions
 from crugp.analysis.sequence import PREDICT, PREPARE
 from crugp.analysis.stage import Task
 from crugp.analysis.stages.predict import reconstruction_of
@@ -25,6 +27,7 @@ from crugp.skill.hindcast import (
     touched_years,
 )
 from crugp.skill.hindcast_scores import score_hidden
+from crugp.skill.region_scores import RegionScores
 from crugp.skill.zone_tables import ScoredScheme
 from crugp.steps.setup import Setup, check_transformable
 
@@ -39,8 +42,11 @@ class SplitRecord(NamedTuple):
     settings: Analysis
 
 
-def run(job: Job, *, with_yardstick: bool = True) -> Hindcast:
-    """Score each method. `with_yardstick` scores the stationary model beside a learned one."""
+def run(job: Job, *, in_full: bool = True) -> Hindcast:
+    """Score each method.
+
+    `in_full` adds, under a learned covariance, the stationary model and the removal of regions.
+    """
     assert job.settings.hindcast
     tested, earlier = job.settings.hindcast
     methods = job.settings.methods_for(tested)
@@ -60,11 +66,13 @@ def run(job: Job, *, with_yardstick: bool = True) -> Hindcast:
     blind = Pipeline(settings, job.runner, given=given, results={Task(PREPARE): seen})
     trials = [_score(blind, method, hidden) for method in methods]
     yardsticks = []
-    if with_yardstick and settings.covariance == "learned":
+    regions = []
+    if in_full and settings.covariance == "learned":
         krigings = [method for method in methods if method == KRIGING_OF[method]]
         method = krigings[0] if krigings else KRIGING_OF[methods[0]]
         yardsticks = _score_stationary(blind, method, hidden)
-    return Hindcast(tested, earlier, trials, settings.covariance, yardsticks)
+        regions = _score_regions(job)
+    return Hindcast(tested, earlier, trials, settings.covariance, yardsticks, regions)
 
 
 def split_record(job: Job) -> SplitRecord:
@@ -109,4 +117,13 @@ def _score_stationary(blind: Pipeline, method: str, hidden: xr.Dataset) -> list[
         return [_score(stationary, method, hidden)]
     except InputError:  # A learned covariance can fill fields that are too sparse to fit.
         log.info("hindcast: too few values are left to compare with a stationary model.")
+        return []
+
+
+def _score_regions(job: Job) -> list[RegionScores]:
+    """Score removed regions, or log why this record or these settings do not allow that."""
+    try:
+        return hindcast_regions(job)
+    except (InputError, np.linalg.LinAlgError) as reason:
+        log.info("hindcast: no regions are tested. %s", reason)
         return []

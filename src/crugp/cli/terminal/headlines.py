@@ -13,13 +13,10 @@ from crugp.text import printable
 _SCHEMES = {"held-out": "held-out values", "leave-one-out": "values, each left out in turn"}
 
 
-def headline(
-    report: Path, level: float, is_learned: bool = False, *, has_changes: bool = False
-) -> str:
+def headline(report: Path, level: float, is_learned: bool = False) -> str:
     """The report's path, over any changes and the scores, whose intervals are at this `level`."""
     lines = [f"Report: {os.path.relpath(report)}"]
-    if has_changes:
-        lines += _changes(report.parent, level)
+    lines += _changes(report.parent, level)
     rows, scored = _best_evidence(report.parent)
     if not rows:
         return "\n".join(lines)

@@ -241,12 +241,7 @@ class Watcher:
             report = folder / "report.html"
             if report in made and (folder / "scores.csv").is_file():  # `--touch` makes nothing.
                 analysis = analyses[folder.name]
-                ending = headline(
-                    report,
-                    analysis.level,
-                    analysis.covariance == "learned",
-                    has_changes=bool(analysis.changes),
-                )
+                ending = headline(report, analysis.level, analysis.covariance == "learned")
                 print(f"\n{ending}", flush=True)
             elif has_succeeded and not folder.name.startswith("."):
                 print(f"\nResults: {os.path.relpath(folder)}", flush=True)

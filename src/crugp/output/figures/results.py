@@ -63,7 +63,7 @@ class Results(ExitStack):
         if "method" not in table:
             return table
         # Kriging may have stood in for HMC in a hindcast.
-        is_hindcast = name == "hindcast" or table.get("scheme", "") == "hindcast"
+        is_hindcast = name.startswith("hindcast") or table.get("scheme", "") == "hindcast"
         return table[table["method"].isin(self.fits) | is_hindcast]
 
     def zone_scores(self) -> pd.DataFrame:
@@ -94,18 +94,13 @@ class Results(ExitStack):
 
     @cached_property
     def change_maps(self) -> xr.Dataset | None:
-        """The leading method's maps of trends and differences, if the analysis asks for any."""
-        return self.open(f"{self.leading_method}_changes") if self._asks_for_changes else None
+        """The leading method's maps of trends and differences, if there are any."""
+        return self.open(f"{self.leading_method}_changes") if self.fits else None
 
     @cached_property
     def area_changes(self) -> xr.Dataset | None:
         """The areas' trends and differences, indexed by method as the area means are."""
-        return self.area_means("area_changes") if self._asks_for_changes else None
-
-    @property
-    def _asks_for_changes(self) -> bool:
-        """Whether `changes` is set. If it is not, any files of changes are an earlier run's."""
-        return bool(self.fits and labels.settings_of(self.described).get("changes"))
+        return self.area_means("area_changes")
 
     def area_titles(self, means: xr.Dataset) -> list[str]:
         """Name in words each area of a dataset of area means."""

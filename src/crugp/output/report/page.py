@@ -90,6 +90,7 @@ def _parts(results: Results) -> dict[str, Any]:
         "misses": trust.far_misses(results),
         "hindcast": results.hindcast().to_dict("records"),
         "yardstick": results.yardstick().to_dict("records"),
+        "regions": results.table("hindcast_regions").to_dict("records"),
         "zones": table_rows.zones(results),
         "has_years": any((folder / f"{method}_annual.nc").is_file() for method in results.fits),
         "samplers": table_rows.samplers(results),

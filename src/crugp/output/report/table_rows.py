@@ -123,7 +123,9 @@ def area_means(results: Results) -> list[dict[str, Any]]:
 def settings(results: Results) -> dict[str, str]:
     """Return the settings that have a value, as a user would type them."""
     shown = {}
-    for key, value in labels.settings_of(results.described).items():
+    # The maps of single steps do not record `changes`, on which they do not depend.
+    fullest = results.described if results.change_maps is None else results.change_maps
+    for key, value in labels.settings_of(fullest).items():
         if value not in (None, [], {}):
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             shown[key] = text if len(text) <= _LONGEST_SETTING else text[:_LONGEST_SETTING] + "…"

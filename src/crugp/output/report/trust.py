@@ -52,6 +52,7 @@ def trust(results: Results) -> list[str]:
     paragraphs = _hindcast(results) or _left_out(results)
     if not paragraphs:
         return ["No values were left out to test this map."]
+    paragraphs += _removed_regions(results)
     if any(method == results.leading_method for method, _ in far_misses(results)):
         paragraphs.append(
             f"Some values were missed by over {FAR_MISS} standard deviations. The note marked † "
@@ -127,6 +128,19 @@ def _hindcast(results: Results) -> list[str]:
     if yardstick.empty or yardstick["n"].iloc[0] != scores["n"]:
         return [f"In real gaps, {_error_and_coverage(scores, results)}. {how}"]
     return [_against_stationary(scores, yardstick.iloc[0], results), how]
+
+
+def _removed_regions(results: Results) -> list[str]:
+    """Return a paragraph on the places that the hindcast removed from the whole record, if any."""
+    table = results.table("hindcast_regions")
+    if table.empty:
+        return []
+    never_seen = table[table["removed_from"] == "whole record"]
+    shares = [f"{row.coverage:.0%} of the {row.scored}" for row in never_seen.itertuples()]
+    if not shares:
+        return []
+    listed = " and ".join(filter(None, [", ".join(shares[:-1]), shares[-1]]))
+    return [f"In regions that it removed from the whole record, the intervals hold {listed}."]
 
 
 def _against_stationary(learned: pd.Series, stationary: pd.Series, results: Results) -> str:
