@@ -5,7 +5,7 @@ their other years. Most gaps are not so lucky. So here places are left out of le
 scattered ones, and whole regions. All that was learned at them is replaced by what the other
 anchors imply, as it is at any place that is no anchor, and their values are then predicted.
 
-Their errors have more variance than is claimed, and the excess is fitted as
+Any variance that their errors have beyond what is claimed is fitted as
 
     κ s(a)² [γ r(a) + δ],
 
@@ -115,8 +115,8 @@ def errors_at_unseen_places(
     That is the record at the anchors, without its drift and in the data's units. No years need be
     left out: the places that predict are learned from in the years that are mapped, too.
 
-    Every place weighs the same however long its record is, since a place that was never seen is no
-    more like one of long record. An error also weighs as its variance, so wide gaps count most.
+    Every place weighs the same however long its record is, since a place that was never seen may be
+    like any of them. An error also weighs as its variance, so wide gaps count most.
     """
     guesser = _Guesser(learned, history, anchoring)
     rng = np.random.default_rng(0)
