@@ -14,12 +14,12 @@ from crugp.analysis import region_hindcast
 from crugp.analysis.pipeline import Pipeline
 from crugp.analysis.sequence import HINDCAST, PREPARE
 from crugp.analysis.stage import Task
+from crugp.cli import main
 from crugp.config.analysis import Analysis
 from crugp.config.checking import checked
 from crugp.errors import InputError
 from crugp.execution.runner import Runner
 from crugp.output.ownership import is_our_result
-from crugp.output.writing import write_csv
 from crugp.skill.removed_regions import FIRST_HALF, WHOLE_RECORD, Removal, choose_regions
 
 KEYS = {"covariance": "learned", "years": "all", "location_variance": 0, "intervals": "normal"}
@@ -103,11 +103,6 @@ def test_it_sees_the_fault_of_taking_years_as_independent(yearly, monkeypatch):
     assert sound.loc["trends", "rms_z"] < 2
 
 
-def test_the_table_is_known_as_ours(yearly, tmp_path):
-    write_csv(tmp_path / "table.csv", yearly[1])
-    assert is_our_result(tmp_path / "table.csv", "hindcast_regions.csv")
-
-
 def test_annual_means_are_over_the_months_that_a_place_has():
     record = changing_record(months=(6, 7, 8))[-72:].assign_attrs(units="K").rename("anomaly")
     is_unseen = KINDS == WHOLE_RECORD
@@ -168,3 +163,23 @@ def test_the_stage_goes_on_without_regions_and_logs_why(caplog):
         found = job.pipeline.result(Task(HINDCAST))
     assert found.trials and not found.regions
     assert "no regions are tested" in caplog.text
+
+
+def test_the_command_writes_changes_and_regions_beside_its_map_and_guards_them(tmp_path, capsys):
+    record = climate.record(20)[:, :5, :5]
+    record[:2, 3:] = np.nan
+    record.to_netcdf(tmp_path / "in.nc")
+    command = ["interpolate", str(tmp_path / "in.nc"), "-o", str(tmp_path / "map.nc"), "-c", "1"]
+    command += ["--covariance", "learned", "--years", "all", "--method", "kile"]
+    command += ["--changes", "last", "5", "minus", "1971-1975", "1971-"]
+    command += ["--hindcast", "1989-1990:1971-1972"]
+    main(command)
+    tables = tmp_path / "map_tables"
+    changes = pd.read_csv(tables / "area_changes.csv")["change"].tolist()
+    assert changes == ["1986-1990 minus 1971-1975", "1971-1990"]
+    assert (tables / "kile_changes.nc").is_file()
+    assert is_our_result(tables / "hindcast_regions.csv", "hindcast_regions.csv")
+    (tables / "area_changes.csv").write_text("my,own\n")
+    with pytest.raises(SystemExit):
+        main(command)
+    assert "area_changes.csv was not written by crugp" in capsys.readouterr().err

@@ -106,7 +106,8 @@ def _log_regions(scores: list[RegionScores]) -> None:
     """Log each score of the regions that the hindcast removed."""
     for row in scores:
         log.info(
-            "%s on %d %s removed from the %s: RMSE %.4g, bias %.2g, coverage %.1f%%, rms z %.2f",
+            "%s on %d %s in regions removed from the %s: RMSE %.4g, bias %.2g, coverage %.1f%%, "
+            "rms z %.2f",
             row.method,
             row.n,
             row.scored,
