@@ -6,13 +6,14 @@ of these independent parts, with u the place's sd over a typical one:
 
 - a constant, and a multiple of u, which are both all but free;
 - a function of latitude;
-- u times a Matérn 3/2 field;
+- a Matérn 3/2 field, and u times another;
 - a fine part like the weather's remainder, which is only noise here;
 - multiples of any first guess.
 
 Their variances and the Matérn's range are fitted to the slopes. But the slopes cannot show how
 places that were never seen differ from those that were, as the sea does from the land. So the error
-has one more part, which no slope informs: see `_unseen_covariance`.
+has one more part, which no slope informs: a broad field, times `_contrast_sizes` and
+`_unseen_shares`.
 """
 
 from typing import NamedTuple
@@ -43,6 +44,8 @@ _BROAD_RANGE = 1 / 4
 # How much unseen regions usually differ from the seen, as a share of the change that those share.
 # It is from regions withheld from a regional model run and from ERSST; see docs/changes.md.
 _USUAL_CONTRAST = 0.4
+# A local change counts as at most so many times the shared one, which may be all but zero.
+_MOST_AMPLIFIED = 3.0
 # In judging how far a place was seen, a long record counts as a value with this share of noise.
 _LONG_RECORD_NOISE = 0.02
 # The sd of a first guess's factors, over the factor that matches its size to the slopes.
@@ -59,10 +62,11 @@ class FittedPattern(NamedTuple):
 
 
 class _Variances(NamedTuple):
-    """What is fitted. The first two are relative to the slopes' mean square."""
+    """What is fitted. The first three are relative to the slopes' mean square."""
 
     zonal: float
     local: float
+    scaled_local: float  # Of the field that is multiplied by u.
     local_range: float  # In km.
     fine: float  # Relative to the weather's remainder.
     deviance: float
@@ -243,7 +247,7 @@ def _zonal_correlations(lat: Array, nodes: Array) -> Array:
 def _fit_variances(told: _Told, nodes: Array) -> _Variances:
     """Fit the prior to a sample of the slopes, by their marginal likelihood.
 
-    The likelihood is multiplied by the sds of the zonal and the local part. Without that a variance
+    The likelihood is multiplied by the sds of the zonal and the local parts. Without that a variance
     that few slopes tell would often come out as zero (Chung and others, 2013).
     """
     sample = told.take(np.random.default_rng(0).permutation(len(told.slopes))[:_SLOPES_IN_FIT])
@@ -257,13 +261,13 @@ def _fit_variances(told: _Told, nodes: Array) -> _Variances:
     fine_unit = 1 / np.median(sample.remainder.diagonal())
 
     def deviance(logs: Array) -> float:
-        zonal_variance, local_variance, local_range, fine = np.exp(logs)
-        local = sd_products * Matern32()(distances, 1 / local_range)
-        matrix = fixed + zonal_variance * zonal + local_variance * local
+        zonal_variance, local, scaled_local, local_range, fine = np.exp(logs)
+        matrix = (local + scaled_local * sd_products) * Matern32()(distances, 1 / local_range)
+        matrix += fixed + zonal_variance * zonal
         matrix += fine * fine_unit * sample.remainder
         factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
         misfit = residuals @ cho_solve(factor, residuals, check_finite=False)
-        return 2 * np.log(factor[0].diagonal()).sum() + misfit - logs[0] - logs[1]
+        return 2 * np.log(factor[0].diagonal()).sum() + misfit - logs[:3].sum()
 
     spacing = spacing_of(nodes)
     extent = chords(nodes, nodes).max()
@@ -271,7 +275,8 @@ def _fit_variances(told: _Told, nodes: Array) -> _Variances:
     search = np.log(
         [
             (0.03, 1e-5, 2.0),
-            (0.03, 1e-5, 2.0),
+            (0.02, 1e-5, 2.0),
+            (0.02, 1e-5, 2.0),
             ((spacing * extent / 2) ** 0.5, spacing, extent / 2),
             (0.01, 1e-5, 2.0),
         ]
@@ -279,10 +284,8 @@ def _fit_variances(told: _Told, nodes: Array) -> _Variances:
     found = minimize(
         deviance, search[:, 0], method="L-BFGS-B", bounds=search[:, 1:], options={"ftol": 1e-5}
     )
-    zonal_variance, local_variance, local_range, fine = np.exp(found.x).tolist()
-    return _Variances(
-        zonal_variance, local_variance, local_range, fine * fine_unit, float(found.fun)
-    )
+    fitted = _Variances._make([*np.exp(found.x).tolist(), float(found.fun)])
+    return fitted._replace(fine=fitted.fine * fine_unit)
 
 
 class _KrigedPattern:
@@ -302,7 +305,9 @@ class _KrigedPattern:
         local = Matern32()(distances, 1 / fitted.local_range)
         of_guesses = _GUESS_DOUBT**2 * nodes.guesses @ nodes.guesses.T
         zonal = fitted.zonal * _zonal_correlations(nodes.points[:, 1], nodes.points)
-        prior = block_diag(1 + zonal + of_guesses, 1 + fitted.local * local)
+        prior = block_diag(
+            1 + zonal + of_guesses + fitted.local * local, 1 + fitted.scaled_local * local
+        )
         prior_mean = np.append(nodes.guesses.sum(1), np.zeros(len(local)))
 
         design = np.hstack([to_places, told.places.relative_sd[:, None] * to_places])
@@ -315,8 +320,11 @@ class _KrigedPattern:
         self.mean = mean.reshape(2, -1)
         self._covariance = prior - white.T @ white
 
-        unseen = _unseen_covariance(design @ mean, told, nodes.points, reach)
-        self._covariance[len(local) :, len(local) :] += unseen
+        plain, scaled = self.mean
+        sizes = _contrast_sizes(design @ mean, told, plain + self._node_sd * scaled, self._node_sd)
+        unseen = sizes * _unseen_shares(told, nodes.points, reach) / self._node_sd
+        broad = Matern32()(distances, 1 / (_BROAD_RANGE * distances.max()))
+        self._covariance[len(local) :, len(local) :] += np.outer(unseen, unseen) * broad
 
     def leading_errors(self, count: int) -> tuple[Array, float]:
         """Return the largest fields of the error, as (2, node, field), and the variance left out.
@@ -335,24 +343,30 @@ class _KrigedPattern:
         return fields.reshape(2, size, -1), lost
 
 
-def _unseen_covariance(seen: Array, told: _Told, nodes: Array, reach: float) -> Array:
-    """Return the covariance of B, among the nodes, for how unseen places differ from seen ones.
+def _contrast_sizes(seen: Array, told: _Told, at_nodes: Array, node_sd: Array) -> Array:
+    """Return the sd by which the pattern at each node may be off, if nothing like it was seen.
 
-    A change that all places share may be damped or amplified where none was seen. It is taken to
-    be so over broad regions. Two things say by how much, and count equally: how the estimates at
-    the `seen` places differ among themselves, up to the shared change; and `_USUAL_CONTRAST`.
-
-    This counts as far as a node is unseen: by the kriging sd there of a field whose range is
-    `reach`, which each place tells as well as its record is long.
+    A change that all places share may be damped or amplified there. Two things say by how much, and
+    count equally: how the estimates at the `seen` places differ among themselves, up to the shared
+    change; and `_USUAL_CONTRAST`. It is larger where the weather varies more, and where the estimate
+    `at_nodes` is amplified already.
     """
-    points, relative_sd, _ = told.places
-    contrasts = min(seen.std(), abs(seen.mean())), _USUAL_CONTRAST * seen.mean()
-    variance = np.mean(np.square(contrasts)) / np.mean(relative_sd**2)
+    shared = abs(seen.mean()) + 1e-100
+    contrast = np.hypot(min(seen.std(), shared), _USUAL_CONTRAST * shared) / 2**0.5
+    by_weather = node_sd / np.mean(told.places.relative_sd**2) ** 0.5
+    by_estimate = np.clip(np.abs(at_nodes) / shared, 1, _MOST_AMPLIFIED)
+    return contrast * np.hypot(by_weather, by_estimate) / 2**0.5
+
+
+def _unseen_shares(told: _Told, nodes: Array, reach: float) -> Array:
+    """Return how far each node is unseen, from zero to one.
+
+    That is the kriging sd there of a field whose range is `reach`, which each place tells as well
+    as its record is long.
+    """
+    points = told.places.points
     shortness = told.noise.diagonal() / told.remainder.diagonal()
     noise = _LONG_RECORD_NOISE * shortness / np.quantile(shortness, 0.1)
     root = cholesky(Matern32()(chords(points, points), 1 / reach) + np.diag(noise), lower=True)
     white = solve_triangular(root, Matern32()(chords(points, nodes), 1 / reach), lower=True)
-    unseen = np.sqrt(np.maximum(1 - np.sum(white**2, axis=0), 0))
-    distances = chords(nodes, nodes)
-    broad = Matern32()(distances, 1 / (_BROAD_RANGE * distances.max()))
-    return variance * np.outer(unseen, unseen) * broad
+    return np.sqrt(np.maximum(1 - np.sum(white**2, axis=0), 0))
