@@ -18,6 +18,9 @@ SOUTH_OF = {"region": -90.0, "arctic": 66.56}
 BASELINE_YEARS = 30
 GISTEMP_NOISE = 0.1  # K
 SIMULATED_PATTERNS = 100
+BROAD_RECORDS = 5
+BROAD_YEARS = 40
+EARTH_RADIUS = 6371.0  # km
 
 
 class Outcome(NamedTuple):
@@ -65,8 +68,9 @@ def control_trends() -> Rows:
 
 
 def simulated_trends() -> Rows:
+    """Yearly fields, since a hundred monthly records would take hours."""
     control = model_history("access_picontrol")
-    coverage = crutem_coverage(1891, control)
+    coverage = crutem_coverage(1891, control).reshape(-1, 12, *control.shape[1:]).mean(1) >= 0.5
     land = xr.load_dataset(reference("truth/access_1pctco2.nc"), decode_times=False)["land"].values
     outcomes = []
     for seed in range(SIMULATED_PATTERNS):
@@ -74,7 +78,7 @@ def simulated_trends() -> Rows:
         # Each starts the control run in another year, so that the weather differs too.
         weather = control.roll(time=12 * rng.integers(len(control) // 12))
         change = simulated_change(control, land / land.max(), rng, is_polar=bool(seed % 2))
-        truth = anomalies(weather + change)
+        truth = anomalies(weather + change).resample(time="YS").mean(keep_attrs=True)
         seen = truth.where(coverage)
         outcomes.append(score(fit(seen), truth, seen))
         print(seed, *outcomes[-1].cells(), flush=True)
@@ -86,15 +90,61 @@ def simulated_trends() -> Rows:
         yield "simulated", name, str(len(group)), *(f"{x:.1%}" for x in (gaps, *areas, *years))
 
 
+def broad_patterns() -> Rows:
+    """A year's mean over a box whose eastern half is never seen, against its exact error."""
+    lon, lat = np.arange(2.5, 80, 5), np.arange(12.5, 60, 5)
+    cells = np.stack(np.meshgrid(lon, lat), -1).reshape(-1, 2)
+    # The exact error is that of a mean over 1° cells, each of which also has the fine weather.
+    fine = np.stack(np.meshgrid(np.arange(0.5, 80), np.arange(10.5, 60)), -1).reshape(-1, 2)
+    seen = cells[cells[:, 0] < 40]
+    places = on_unit_sphere(*np.radians(np.vstack([seen, fine]).T))
+    distances = 2 * EARTH_RADIUS * np.arcsin(np.minimum(cdist(places, places) / 2, 1))
+    passing = 0.7 * np.exp(-distances / 800)
+    lasting = 0.3 * np.exp(-((distances / 2500) ** 2))
+    areas = np.cos(np.radians(fine[:, 1])) / np.cos(np.radians(fine[:, 1])).sum()
+
+    size = len(seen)
+    whole = (passing + lasting)[:size]
+    system = np.block([[whole[:, :size], np.ones((size, 1))], [np.ones(size), 0]])
+    weights = np.linalg.solve(system, np.append(whole[:, size:] @ areas, 1))[:size]
+    error = np.append(-weights, areas)
+    kept = np.mean(0.9 ** np.abs(np.arange(12) - np.arange(12)[:, None]))
+    exact = (error @ passing @ error / 12 + kept * error @ lasting @ error) ** 0.5
+
+    found: dict[str, list[float]] = {"learned": [], "stationary": []}
+    for seed in range(BROAD_RECORDS):
+        shocks = np.random.default_rng(seed).standard_normal((2, 12 * BROAD_YEARS, size))
+        for month in range(1, shocks.shape[1]):
+            shocks[1, month] = 0.9 * shocks[1, month - 1] + (1 - 0.9**2) ** 0.5 * shocks[1, month]
+        values = np.full((shocks.shape[1], len(cells)), np.nan)
+        values[:, cells[:, 0] < 40] = sum(
+            each @ np.linalg.cholesky(part[:size, :size] + 1e-6 * np.eye(size)).T
+            for each, part in zip(shocks, (passing, lasting), strict=True)
+        )
+        coords = {"time": months_from(1961, len(values)), "lat": lat, "lon": lon}
+        record = xr.DataArray(values.reshape(-1, len(lat), len(lon)), coords, name="anomaly")
+        for covariance, sds in found.items():
+            settings = {"covariance": covariance, "pooled": True, "location_variance": 0}
+            fitted = crugp.fit(record, years="all", monthly=True, domain="all", **settings)
+            sds.append(rms(fitted.annual_area_means().sd.sel(area="region")))
+    for covariance, sds in found.items():
+        spread = f"{min(sds):.3f}–{max(sds):.3f}"
+        yield "broad patterns", covariance, f"{exact:.3f}", f"{np.mean(sds):.3f}", spread
+
+
+def on_unit_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+
+
 def simulated_change(
     grid: xr.DataArray, land: np.ndarray, rng: np.random.Generator, *, is_polar: bool
 ) -> np.ndarray:
     """A slow change, shaped as the `grid`, that is built without any of crugp's parts."""
     lon, lat = np.radians(np.meshgrid(grid.lon, grid.lat))
-    places = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+    places = on_unit_sphere(lon, lat)
     centres = rng.standard_normal((60, 3))
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
-    widths = rng.uniform(700, 3000, len(centres)) / 6371
+    widths = rng.uniform(700, 3000, len(centres)) / EARTH_RADIUS
     bumps = np.exp(-0.5 * (cdist(places.reshape(-1, 3), centres) / widths) ** 2)
     blotches = (bumps @ rng.standard_normal(len(centres))).reshape(lat.shape)
     blotches *= rng.uniform(0.1, 0.35) / blotches.std()
@@ -114,12 +164,16 @@ def fit(seen: xr.DataArray, **settings: Any) -> crugp.Fit:
     return crugp.fit(
         seen,
         years="all",
-        monthly=True,
+        monthly=is_monthly(seen),
         covariance="learned",
         domain="all",
         intervals="normal",
         **settings,
     )
+
+
+def is_monthly(record: xr.DataArray) -> bool:
+    return len(np.unique(record.time.dt.month)) > 1
 
 
 def score(fitted: crugp.Fit, truth: xr.DataArray, seen: xr.DataArray) -> Outcome:
@@ -138,7 +192,8 @@ def score(fitted: crugp.Fit, truth: xr.DataArray, seen: xr.DataArray) -> Outcome
 
     areas = fitted.area_changes(changes=changes).isel(change=0).sel(area=list(SOUTH_OF))
     of_areas = area_means(true_trends)
-    means = fitted.annual_area_means().sel(area=list(SOUTH_OF))
+    means = fitted.annual_area_means() if is_monthly(seen) else fitted.area_means()
+    means = means.sel(area=list(SOUTH_OF))
     of_years = area_means(annual)
     return Outcome(
         gap_errors=length * (gaps["estimate"] - in_gaps),
