@@ -35,6 +35,7 @@ ROWS = {
     "simulated_trends": ("trends", 1),
     "broad_patterns": ("trends", 1),
     "stations": ("stations", 2),
+    "unseen_stations": ("stations", 1),
     "thinned_stations": ("stations", 1),
     "gaps_1980s": ("gaps", 1),
     "gaps_2000s": ("gaps", 1),

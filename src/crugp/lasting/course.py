@@ -27,6 +27,11 @@ _LEANING = 0.05
 # A place's variance is raised by this share of the mean one, so that a place that hardly varies
 # cannot decide the course alone.
 _VARIANCE_CUSHION = 0.1
+# A run of years is the baseline if the places that have this share of it have means whose spread is
+# below this share of what chance would give. Shorter runs are too many not to find one by chance.
+_SEEN_IN_BASELINE = 0.9
+_VANISHED = 0.25
+_SHORTEST_BASELINE = 5
 # A slope is used only if a place's steps tell it from the others with this much to spare.
 _RESOLVED = 0.99
 # For the rough pattern, neighbouring steps are so alike that each counts as this share of one.
@@ -67,12 +72,15 @@ class PlaceSlopes:
         Shaped (harmonic, place), with NaN where a place's steps cannot tell one.
     weights
         What each value counts in each slope, shaped (harmonic, step, place).
+    baseline_years
+        How many years the normals of its anomalies are means of, or zero if the record shows none.
     """
 
     record: History
     course: Course
     values: Array
     weights: Array
+    baseline_years: int
 
     @cached_property
     def residuals(self) -> History:
@@ -124,7 +132,8 @@ def slopes_of(record: History) -> PlaceSlopes:
     offsets = intercepts + pivot * slopes
     offsets -= np.average(offsets, weights=weights**2 + 1e-300)
     offset_share = np.average(offsets**2 / yearly.variances, weights=weights**2 + 1e-300)
-    return _regressed(record, course, slopes, offset_share)
+    found, value_weights = _regressed(record, course, slopes, offset_share)
+    return PlaceSlopes(record, course, found, value_weights, yearly.baseline_years())
 
 
 def without_change(record: History, course: Course, pattern: Array) -> History:
@@ -138,12 +147,12 @@ def _shapes(record: History, course: Course) -> Array:
 
 def _regressed(
     record: History, course: Course, rough_slopes: Array, offset_share: float
-) -> PlaceSlopes:
+) -> tuple[Array, Array]:
     """Regress each place on the course and its harmonics, by generalised least squares.
 
     A place also has an offset of its own, such as the error of its normal, whose variance is
     `offset_share` of a year's. With none the line goes through the course's zero, and with a large
-    one it is free.
+    one it is free. Returns the `values` and the `weights` of `PlaceSlopes`.
     """
     seen = record.seen
     shapes = _shapes(record, course)
@@ -171,7 +180,7 @@ def _regressed(
     is_resolved = np.einsum("pij,pji->ip", inverse, gram) > _RESOLVED
     weights = np.einsum("pij,jtp->itp", inverse, instruments)
     slopes = np.where(is_resolved, np.einsum("itp,tp->ip", weights, values), np.nan)
-    return PlaceSlopes(record, course, slopes, weights)
+    return slopes, weights
 
 
 class _YearlyMeans:
@@ -214,6 +223,37 @@ class _YearlyMeans:
         """Return how much each place's years tell of its slope."""
         about_middles = course[:, None] - self._mean_over_years(course[:, None])
         return np.sum(self._weights * about_middles**2, 0)
+
+    def baseline_years(self) -> int:
+        """Return the length of the run of years over which the places' means vanish, or zero.
+
+        Files of anomalies seldom say what their baseline is, but it shows. The mean of n other
+        years differs among places by at least 1/n of the variance from year to year.
+        """
+        is_seen = self._weights > 0
+        start = np.zeros((1, is_seen.shape[1]))
+        counts = np.cumsum(np.vstack([start, is_seen]), axis=0)
+        totals = np.cumsum(np.vstack([start, self._means]), axis=0)
+        steps = np.diff(self._means, axis=0) * is_seen[1:] * is_seen[:-1]
+        yearly_variances = np.sum(steps**2, 0) / (2 * np.maximum(np.count_nonzero(steps, 0), 1))
+        precisions = 1 / (yearly_variances + _VARIANCE_CUSHION * yearly_variances.mean() + 1e-100)
+        least = _VANISHED
+        found = 0
+        for length in range(_SHORTEST_BASELINE, len(self.years) + 1):
+            seen = counts[length:] - counts[:-length]
+            means = (totals[length:] - totals[:-length]) / np.maximum(seen, 1)
+            weights = (seen >= _SEEN_IN_BASELINE * length) * precisions
+            places = np.count_nonzero(weights, 1)
+            shared = np.sum(weights * means, 1) / (weights.sum(1) + 1e-300)
+            spread = (
+                length * np.sum(weights * (means - shared[:, None]) ** 2, 1) / np.maximum(places, 1)
+            )
+            # A few places' means may vanish by chance.
+            best = spread[places >= max(places.max() / 2, _SHORTEST_BASELINE)].min(initial=np.inf)
+            if best < least:
+                least = best
+                found = length
+        return found
 
     def _mean_over_years(self, values: Array) -> Array:
         return np.sum(self._weights * values, 0) / (self._weights.sum(0) + 1e-300)

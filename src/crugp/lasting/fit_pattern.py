@@ -50,8 +50,11 @@ _MOST_AMPLIFIED = 3.0
 _LONG_RECORD_NOISE = 0.02
 # The sd of a first guess's factors, over the factor that matches its size to the slopes.
 _GUESS_DOUBT = 0.3
-# A first guess is dropped if it raises the deviance by more than this, which is odds of 7 to 1.
+# A first guess is dropped if it raises the deviance by more than this, which is odds of 7 to 1,
+# and also leaves more than this share of the slopes' mean square. The first alone would drop a
+# guess that is a little rough where the record is seen, though it may be all there is elsewhere.
 _EVIDENCE_AGAINST_A_GUESS = 4.0
+_MOST_LEFT_BY_A_GUESS = 0.3
 
 
 class FittedPattern(NamedTuple):
@@ -150,7 +153,11 @@ def fit_pattern(
             guesses = _matched(first_guess[harmonic], told, nodes, to_points[known])
             helped = told._replace(places=told.places._replace(guesses=to_points[known] @ guesses))
             with_guess = _fit_variances(helped, nodes)
-            if with_guess.deviance < fitted.deviance + _EVIDENCE_AGAINST_A_GUESS:
+            left = np.average(
+                (told.slopes - helped.places.guesses.sum(1)) ** 2, weights=told.weights
+            )
+            is_likely = with_guess.deviance < fitted.deviance + _EVIDENCE_AGAINST_A_GUESS
+            if is_likely or left < _MOST_LEFT_BY_A_GUESS:
                 told = helped
                 fitted = with_guess
                 at_nodes = at_nodes._replace(guesses=guesses)

@@ -18,7 +18,7 @@ from crugp.lasting.course import PlaceSlopes
 from crugp.lasting.local_slowness import LocalSlowness
 from crugp.lasting.nodes import chords, lattice_over
 from crugp.lasting.persistence import Modes, Persistence, Weather
-from crugp.lasting.scale_evidence import ScaleEvidence, Space, Stretch, runs_of
+from crugp.lasting.scale_evidence import ScaleEvidence, Space, RecordStretch, runs_of
 from crugp.lasting.timescales import TIMESCALES, USUAL_SHARES, fading, tilted, variance_of_sum
 from crugp.learning.history import History
 from crugp.model.geometry import Array, Index
@@ -82,6 +82,11 @@ def fit_persistence(
     timeline = _Timeline(record, removed)
     local = LocalSlowness(space, timeline.local_span)
     parts = _fit_parts(*_all_evidence(timeline, space, starts, local), len(bands) + 1, timeline)
+    if removed is not None and removed.baseline_years:
+        # A normal is a mean of the weather, and every anomaly holds its error for good.
+        steps = removed.baseline_years * timeline.steps_a_year
+        of_normal = parts[:, :-1] @ timeline.variances(np.full(steps, 1 / steps))[:-1]
+        parts[:, -1] = np.maximum(parts[:, -1], of_normal)
     # The sums were left free, so a band whose variance the covariance has wrong still gets the
     # right shares.
     *band_shares, remainder = parts / parts.sum(1, keepdims=True)
@@ -138,6 +143,7 @@ class _Timeline:
     def __init__(self, record: History, removed: PlaceSlopes | None) -> None:
         is_monthly = bool(record.months.any())
         self._step_months = 1 if is_monthly else 12
+        self.steps_a_year = 12 // self._step_months
         self.stretch = _MONTHS_A_STRETCH if is_monthly else _YEARS_A_STRETCH
         self.local_span = 12 if is_monthly else 4
         rows = (12 * record.years + record.months) // self._step_months
@@ -183,14 +189,14 @@ def _all_evidence(
 
     Each stretch is also added to `local`.
     """
-    windows: list[tuple[slice, Stretch, int]] = []  # With the shortest span that each adds.
+    windows: list[tuple[slice, RecordStretch, int]] = []  # With the shortest span that each adds.
     whole = np.full(timeline.values.shape, np.nan)
     for steps in timeline.windows(timeline.stretch):
         share_seen = np.isfinite(timeline.values[steps]).mean(0)
         places = _well_observed(share_seen)
         if len(places) < _FEWEST_PLACES:
             continue
-        stretch = Stretch(timeline.values[steps, places], space.among(places), bands)
+        stretch = RecordStretch(timeline.values[steps, places], space.among(places), bands)
         windows.append((steps, stretch, 1))
         is_whole = share_seen[places] >= _MOSTLY_SEEN
         if is_whole.sum() >= _FEWEST_PLACES:
@@ -202,7 +208,7 @@ def _all_evidence(
         for steps in timeline.windows(2 * span):
             places = np.flatnonzero(np.isfinite(whole[steps]).all(0))
             if len(places) >= _FEWEST_PLACES:
-                stretch = Stretch(whole[steps, places], space.among(places), bands)
+                stretch = RecordStretch(whole[steps, places], space.among(places), bands)
                 windows.append((steps, stretch, span))
         span *= 2
     if not windows:

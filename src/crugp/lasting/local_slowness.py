@@ -7,11 +7,10 @@ from crugp.lasting.nodes import chords, spacing_of
 from crugp.lasting.scale_evidence import Space, runs_of
 from crugp.model.geometry import Array, Index
 
-# In the mean round a node, a place at the same distance from the equator weighs so much beside one
-# at the node itself, and any place a tenth of that. They decide where no place is near.
-_ZONAL_WEIGHT = 0.01
-_ZONAL_DEGREES = 10.0
-# A node leans on the whole record as if that had given it so many means.
+# Where no place is near, a node takes after those whose distance from the equator is within about
+# so many degrees of its own.
+_ZONAL_DEGREES = 7.0
+# A node leans on its zone, and a zone on the whole record, as if that had given it so many means.
 _LEANING = 20.0
 
 
@@ -49,9 +48,10 @@ class LocalSlowness:
         degrees_apart = np.abs(nodes[:, 1, None]) - np.abs(points[:, 1])
         alike = np.exp(-0.5 * (degrees_apart / _ZONAL_DEGREES) ** 2)
         # However dense the network, the places round one node tell no more than a few would.
-        crowding = max(len(points) / len(nodes), 1)
-        weights = self._means * (near + _ZONAL_WEIGHT * (alike + 0.1)) / crowding
-        local = (kept @ weights.T + _LEANING * overall) / (weights.sum(1) + _LEANING)
+        means = self._means / max(len(points) / len(nodes), 1)
+        local = overall
+        for weights in (alike * means, near * means):
+            local = (kept @ weights.T + _LEANING * local) / (weights.sum(1) + _LEANING)
 
         # Chance alone gives a share kept from n means the variance 2 (kept (1 − kept))² / n. The
         # differences are believed only as far as the places differ by more than that.

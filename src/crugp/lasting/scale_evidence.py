@@ -59,7 +59,7 @@ class ScaleEvidence(NamedTuple):
     variances: Array
 
 
-class Stretch:
+class RecordStretch:
     """Consecutive steps of `values`, shaped (step, place), whose modes start `bands` at indices.
 
     Attributes
