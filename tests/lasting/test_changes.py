@@ -195,6 +195,15 @@ def test_a_saved_covariance_gives_its_own_record_the_same_changes(truth, fitted,
     xr.testing.assert_equal(trend_map(again), trend_map(fitted))
 
 
+def test_years_outside_learn_years_have_their_own_change(truth):
+    seen = through_network(truth)
+    some_years = fit(seen, learn_years="1981-2000")
+    found = trend_map(some_years)
+    assert some_years.covariance["course_year"].min() == 1981
+    assert rms(((found.estimate - trend_of(truth)) / found.sd).sel(LATER)) < 1.5
+    xr.testing.assert_equal(trend_map(fit(seen, learn_from=some_years.covariance)), found)
+
+
 def test_a_saved_covariance_does_not_force_its_change_on_another_record(fitted):
     other = history(seed=1, size=-2)
     found = trend_map(fit(through_network(other), learn_from=fitted.covariance))

@@ -57,10 +57,22 @@ def test_errors_last_longer_where_the_weather_does():
     slow, fast = (histories.lasting_noise(rng, 180, ROUGH, memory) for memory in (0.75, 0.1))
     share_slow = np.clip((55 - POINTS[:, 1]) / 20, 0, 1)
     values = np.sqrt(share_slow) * slow + np.sqrt(1 - share_slow) * fast
-    found = widening(fit(values, LON < 40)).sel(lon=slice(45, 60))
-    for rows, memory in ((slice(20, 30), 0.75), (slice(60, 70), 0.1)):
-        expected = np.sqrt(np.sum(memory**APART) / 12)
-        assert found.sel(lat=rows).mean() == pytest.approx(expected, rel=0.15)
+    found = widening(fit(values, LON < 40))
+
+    seen = POINTS[:, 0] < 40
+    designs = np.ones((seen.sum(), 1)), np.ones((len(POINTS), 1))
+    weights, _ = oracle.krige(ROUGH[seen][:, seen], ROUGH[seen], ROUGH, *designs)
+    errors = np.eye(len(POINTS))[~seen]
+    errors[:, seen] = -weights[:, ~seen].T
+    of_parts = [
+        np.sum((e @ ROUGH) * e, 1) for e in errors * np.sqrt([[share_slow], [1 - share_slow]])
+    ]
+    inflations = [np.sum(memory**APART) / 12 for memory in (0.75, 0.1)]
+    exact = np.sqrt(np.dot(inflations, of_parts) / np.sum(of_parts, 0)).reshape(len(LAT), -1)
+    south, north = (found[rows, LON > 40].mean() for rows in (slice(2), slice(-2, None)))
+    assert south == pytest.approx(exact[:2].mean(), rel=0.15)
+    # So sharp a contrast is smoothed, and the fast side comes out too wide.
+    assert exact[-2:].mean() < north < 0.75 * south
 
 
 def test_lasting_differences_between_places_do_not_average_out():

@@ -22,6 +22,10 @@ def preflight(pipeline: Pipeline, *, knows_targets: bool = True) -> None:
     observations = pipeline.result(Task(PREPARE))
     check_transformable(observations, settings)
     resolve_changes(settings.changes, observations, settings)
+    if settings.learn_from:
+        from crugp.analysis.stages.learn import check_has_model_in_time
+
+        check_has_model_in_time(settings, pipeline.given.learn_from)
     if knows_targets:
         job = pipeline.job(PREDICT)
         MapTargets.of(targets_for(job), settings)

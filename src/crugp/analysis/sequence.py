@@ -16,6 +16,10 @@ def _is_learned(settings: Analysis) -> bool:
     return settings.covariance == "learned"
 
 
+def _learns_from_some_years(settings: Analysis) -> bool:
+    return bool(settings.learn_years) and not settings.learn_from
+
+
 def _has_hindcast(settings: Analysis) -> bool:
     return settings.hindcast is not None
 
@@ -70,13 +74,24 @@ LEARN = Stage(
     writes=("covariance.nc",),
     threads=threads.for_learning,
 )
+PATTERN = Stage(
+    name="fit_pattern",
+    log="pattern",
+    module="pattern",
+    settings=keys_deciding(Decides.LEARN),
+    applies=_learns_from_some_years,
+    needs=(LEARN,),
+    reads=_source_and_learning_files,
+    result_file="work/pattern.npz",
+)
+_LEARNED = (LEARN, PATTERN)
 FIT = Stage(
     name="fit_parameters",
     log="{method}_fit",
     module="fit",
     settings=keys_deciding(Decides.FIT),
     methods=("kile", "kale"),
-    needs=(PREPARE, LEARN),
+    needs=(PREPARE, *_LEARNED),
     result_file="work/{method}_fit.npz",
     threads=threads.for_fitting,
     priority=2,
@@ -87,7 +102,7 @@ SAMPLE = Stage(
     module="sample",
     settings=keys_deciding(Decides.SAMPLE),
     methods=SAMPLERS,
-    needs=(PREPARE, LEARN, FIT),
+    needs=(PREPARE, *_LEARNED, FIT),
     result_file="work/{method}_chains.npz",
     threads=threads.for_sampling,
     priority=1,  # The longest jobs start first, so that no core waits for them at the end.
@@ -99,11 +114,11 @@ PERSIST = Stage(
     settings=keys_deciding(Decides.FIT),
     applies=_may_lack_persistence,
     methods=("kile", "kale"),
-    needs=(PREPARE, LEARN, FIT),
+    needs=(PREPARE, *_LEARNED, FIT),
     result_file="work/{method}_persistence.npz",
     priority=2,
 )
-_FITTED = (PREPARE, LEARN, FIT, SAMPLE)
+_FITTED = (PREPARE, *_LEARNED, FIT, SAMPLE)
 HINDCAST = Stage(
     name="run_hindcast",
     log="hindcast",
@@ -144,7 +159,7 @@ ANNUAL = Stage(
     settings=keys_deciding(Decides.PREDICT),
     applies=_sums_years,
     methods=METHODS,
-    needs=(PREPARE, LEARN, FIT, PERSIST, PREDICT),
+    needs=(PREPARE, *_LEARNED, FIT, PERSIST, PREDICT),
     reads=target_files,
     may_write={"{method}_annual.nc": _has_every_month, "{method}_changes.nc": _has_changes},
     threads=threads.for_series,
@@ -154,7 +169,7 @@ COMPARE = Stage(
     log="compare",
     module="compare",
     settings=keys_deciding(Decides.CHOOSE),
-    needs=(PREPARE, LEARN, PERSIST, HINDCAST, PREDICT, ANNUAL),
+    needs=(PREPARE, *_LEARNED, PERSIST, HINDCAST, PREDICT, ANNUAL),
     reads=target_files,
     writes=(
         "differences.nc",
@@ -200,6 +215,7 @@ REPORT = Stage(
 STAGES = (
     PREPARE,
     LEARN,
+    PATTERN,
     FIT,
     PERSIST,
     SAMPLE,

@@ -67,7 +67,7 @@ class Analysis(ModelSettings):
         0.95, gt=0, lt=1, description="The intervals' coverage."
     )
     intervals: Annotated[Literal["exact", "normal"], Decides.PREDICT, Topic.RESULTS] = Field(
-        "exact", description="KALE's intervals: the paper's mixture, or normal ones from `sd`."
+        "exact", description="KALE's intervals: the paper's mixture, or ones from `sd` alone."
     )
     members: Annotated[int, Decides.PREDICT, Topic.RESULTS] = Field(
         0, ge=0, le=10**5, description="How many conditional simulations to add."

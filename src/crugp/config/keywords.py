@@ -106,7 +106,7 @@ class InterpolateKeywords(TypedDict, total=False):
     level: float
     """The intervals' coverage."""
     intervals: Literal["exact", "normal"]
-    """KALE's intervals: the paper's mixture, or normal ones from `sd`."""
+    """KALE's intervals: the paper's mixture, or ones from `sd` alone."""
     members: int
     """How many conditional simulations to add."""
     boxes: Any

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -76,9 +77,17 @@ def with_lasting(covariance: xr.Dataset, lasting: Lasting, record_mark: str) -> 
     return dataset.assign_attrs({RECORD_MARK: record_mark})
 
 
+def has_lasting(saved: Any) -> bool:
+    """Tell whether a saved covariance, as a path or a dataset, has a model in time."""
+    if isinstance(saved, xr.Dataset):
+        return RECORD_MARK in saved.attrs
+    with netCDF4.Dataset(saved) as file:
+        return RECORD_MARK in file.ncattrs()
+
+
 def lasting_of(covariance: xr.Dataset) -> Lasting | None:
     """Rebuild what `with_lasting` laid out. A covariance of format 1 has none."""
-    if RECORD_MARK not in covariance.attrs:
+    if not has_lasting(covariance):
         return None
     persistence = Persistence(
         nodes=np.column_stack([covariance["mode_lon"], covariance["mode_lat"]]),

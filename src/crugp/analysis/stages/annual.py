@@ -7,9 +7,8 @@ import xarray as xr
 from crugp.analysis.pipeline import Job
 from crugp.analysis.sequence import FIT, PREDICT
 from crugp.analysis.stages.fit import setup_in_time, setup_of
-from crugp.analysis.stages.learn import no_model_in_time
+from crugp.analysis.stages.learn import check_has_model_in_time
 from crugp.analysis.where import targets_for
-from crugp.errors import InputError
 from crugp.means.annual import annual_maps, calendar_years
 from crugp.means.change_sums import ChangeSums, years_in
 from crugp.means.changes import ResolvedChange, resolve_changes
@@ -35,10 +34,8 @@ def run(job: Job) -> None:
 
 def changes_of(job: Job, setup: Setup) -> list[ResolvedChange]:
     """The job's `changes`, or a refusal if the covariance cannot give them."""
-    changes = resolve_changes(job.settings.changes, setup.observations, job.settings)
-    if changes and setup.lasting is None:
-        raise InputError(no_model_in_time(str(job.settings.learn_from), "changes"))
-    return changes
+    check_has_model_in_time(job.settings, job.given.learn_from)
+    return resolve_changes(job.settings.changes, setup.observations, job.settings)
 
 
 class YearResults:

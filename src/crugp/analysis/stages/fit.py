@@ -8,13 +8,14 @@ from itertools import chain
 import numpy as np
 
 from crugp.analysis.pipeline import Job
-from crugp.analysis.sequence import LEARN, PERSIST, PREPARE
+from crugp.analysis.sequence import LEARN, PATTERN, PERSIST, PREPARE
 from crugp.analysis.suitability import check_suits
 from crugp.errors import InputError
 from crugp.execution.blocks import STEPS_A_BLOCK, batches, count_blocks
 from crugp.execution.runner import Runner
 from crugp.inference.fitting import fit_parameters, unfitted
 from crugp.inference.problem import Model, Observations
+from crugp.lasting.pattern import ChangePattern
 from crugp.lasting.persistence import Persistence
 from crugp.lasting.procedure import Lasting
 from crugp.progress import progress
@@ -47,7 +48,10 @@ def setup_of(job: Job, method: str | None = None) -> Setup:
     setup = Setup(job.result(PREPARE), job.settings, method or job.method)
     if covariance is None:
         return setup
-    return replace(setup, learned=covariance.learned, lasting=covariance.lasting)
+    lasting = covariance.lasting
+    if fields := job.result(PATTERN):
+        lasting = lasting._replace(pattern=ChangePattern(**fields))
+    return replace(setup, learned=covariance.learned, lasting=lasting)
 
 
 def setup_in_time(job: Job, method: str | None = None) -> Setup:

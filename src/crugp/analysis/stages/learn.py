@@ -72,7 +72,7 @@ def run(job: Job) -> LearnedCovariance:
     """Learn a covariance, or take the saved one that `learn_from` names, and write it."""
     with one_blas_thread():
         if is_saved(job.settings, job.given.learn_from):
-            dataset = _with_own_pattern(LearnedCovariance(_read_saved(job)), job)
+            dataset = with_own_pattern(LearnedCovariance(_read_saved(job)), job)
         else:
             dataset = _learn_anew(job)
     job.write("covariance.nc", learned_file.write_covariance, dataset)
@@ -114,16 +114,14 @@ def _read_saved(job: Job) -> xr.Dataset:
     return saved
 
 
-def _with_own_pattern(saved: LearnedCovariance, job: Job) -> xr.Dataset:
+def with_own_pattern(saved: LearnedCovariance, job: Job) -> xr.Dataset:
     """Fit the pattern of change afresh, unless the saved one was fitted to these very values.
 
     A pattern belongs to one record. For another, the saved one is only a first guess.
     """
     settings = job.settings
-    name = str(settings.learn_from)
+    name = settings.learn_from or "`learn_years`"
     if saved.lasting is None:
-        if settings.pattern_from:
-            raise InputError(no_model_in_time(name, "pattern_from"))
         return saved.dataset
     record = _whole_record(job)
     own = _changing(record, settings)
@@ -139,12 +137,17 @@ def _with_own_pattern(saved: LearnedCovariance, job: Job) -> xr.Dataset:
     return lasting_file.with_lasting(saved.dataset, Lasting(persistence, pattern), mark)
 
 
-def no_model_in_time(name: str, key: str) -> str:
-    """Why a `key` cannot be used with the covariance of format 1 that is called `name`."""
-    return (
-        f"{name}: an earlier crugp saved this covariance, with no model of how errors last, so "
-        f"`{key}` cannot be used. Learn it again, with `learn_from` set to data or left out."
-    )
+def check_has_model_in_time(settings: Analysis, in_memory: object = None) -> None:
+    """Refuse the keys that a saved covariance of format 1 cannot serve."""
+    keys = [key for key in ("changes", "pattern_from") if getattr(settings, key)]
+    if not (keys and is_saved(settings, in_memory)):
+        return
+    if not lasting_file.has_lasting(_origin(settings, in_memory)):
+        raise InputError(
+            f"{settings.learn_from}: an earlier crugp saved this covariance, with no model of how "
+            f"errors last, so `{keys[0]}` cannot be used. Learn it again, with `learn_from` set to "
+            "data or left out."
+        )
 
 
 def _whole_record(job: Job) -> xr.Dataset:
@@ -168,8 +171,6 @@ def _learn_anew(job: Job) -> xr.Dataset:
     other = None
     if settings.learn_from is None:
         learned, persistence, own = _learn(_chosen_years(record, settings), settings, job.runner)
-        if settings.learn_years:
-            own = _changing(record, settings)
     else:
         learned, persistence, elsewhere = _learn_elsewhere(record, job)
         other = OtherPattern.of_record(settings.learn_from, elsewhere)
