@@ -52,6 +52,7 @@ nav:
       - Your data: docs/your-data.md
       - docs/choosing.md
       - Learned covariance: docs/learned.md
+      - docs/changes.md
       - Covariates and domains: docs/covariates.md
       - docs/skill.md
       - docs/series.md

@@ -27,8 +27,19 @@ def learned_record() -> Rows:
     yield from _record("learned")
 
 
-def _record(covariance: str) -> Rows:
-    settings = {
+def record_changes() -> Rows:
+    """Time that record with the warming since 1850–1900 and the trend since 1979, and without."""
+    costs = []
+    for changes in (["last 10 minus 1850-1900", "1979-"], []):
+        settings = _record_settings("learned") | {"changes": changes}
+        with _run({"analyses": {"whole": settings}}) as (cost, results):
+            check((results / "whole/kale_changes.nc").exists() == bool(changes), "the changes")
+        costs.append(cost)
+    yield whole("That learned record with two `changes`", costs[0], "without them", costs[1][0])
+
+
+def _record_settings(covariance: str) -> dict[str, object]:
+    return {
         "source": str(reference("crutem/crutem3_rebuilt.nc")),
         "years": "1850-2011",
         "monthly": True,
@@ -37,7 +48,10 @@ def _record(covariance: str) -> Rows:
         "domain": "all",
         "covariance": covariance,
     }
-    with _run({"analyses": {"whole": settings}}) as (cost, results):
+
+
+def _record(covariance: str) -> Rows:
+    with _run({"analyses": {"whole": _record_settings(covariance)}}) as (cost, results):
         result = xr.load_dataset(results / "whole/kale.nc")
         file_bytes = (results / "whole/kale.nc").stat().st_size
     check((result.status == 0).sum() == 1937, "every month that has values is filled")

@@ -20,7 +20,7 @@ def lasting_noise(rng, steps, covariance, memory):
 
 
 def history(years=40, *, monthly=False, size=2.0, seed=0, pattern=None):
-    """Weather plus `size` times a pattern that grows with time, as anomalies from the last third."""
+    """Weather plus `size` times a growing pattern, as anomalies from the last third."""
     rng = np.random.default_rng(seed)
     per_year = 12 if monthly else 1
     steps = years * per_year

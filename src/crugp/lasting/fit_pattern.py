@@ -254,8 +254,8 @@ def _zonal_correlations(lat: Array, nodes: Array) -> Array:
 def _fit_variances(told: _Told, nodes: Array) -> _Variances:
     """Fit the prior to a sample of the slopes, by their marginal likelihood.
 
-    The likelihood is multiplied by the sds of the zonal and the local parts. Without that a variance
-    that few slopes tell would often come out as zero (Chung and others, 2013).
+    The likelihood is multiplied by the sds of the zonal and the local parts. Without that, a
+    variance that few slopes tell would often come out as zero.
     """
     sample = told.take(np.random.default_rng(0).permutation(len(told.slopes))[:_SLOPES_IN_FIT])
     points, sd, guesses = sample.places
@@ -292,7 +292,7 @@ def _fit_variances(told: _Told, nodes: Array) -> _Variances:
         deviance, search[:, 0], method="L-BFGS-B", bounds=search[:, 1:], options={"ftol": 1e-5}
     )
     fitted = _Variances._make([*np.exp(found.x).tolist(), float(found.fun)])
-    return fitted._replace(fine=fitted.fine * fine_unit)
+    return fitted._replace(fine=fitted.fine * float(fine_unit))
 
 
 class _KrigedPattern:
@@ -355,8 +355,8 @@ def _contrast_sizes(seen: Array, told: _Told, at_nodes: Array, node_sd: Array) -
 
     A change that all places share may be damped or amplified there. Two things say by how much, and
     count equally: how the estimates at the `seen` places differ among themselves, up to the shared
-    change; and `_USUAL_CONTRAST`. It is larger where the weather varies more, and where the estimate
-    `at_nodes` is amplified already.
+    change; and `_USUAL_CONTRAST`. It is larger where the weather varies more, and where the
+    estimate `at_nodes` is amplified already.
     """
     shared = abs(seen.mean()) + 1e-100
     contrast = np.hypot(min(seen.std(), shared), _USUAL_CONTRAST * shared) / 2**0.5

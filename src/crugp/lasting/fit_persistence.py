@@ -18,7 +18,7 @@ from crugp.lasting.course import PlaceSlopes
 from crugp.lasting.local_slowness import LocalSlowness
 from crugp.lasting.nodes import chords, lattice_over
 from crugp.lasting.persistence import Modes, Persistence, Weather
-from crugp.lasting.scale_evidence import ScaleEvidence, Space, RecordStretch, runs_of
+from crugp.lasting.scale_evidence import RecordStretch, ScaleEvidence, Space, runs_of
 from crugp.lasting.timescales import TIMESCALES, USUAL_SHARES, fading, tilted, variance_of_sum
 from crugp.learning.history import History
 from crugp.model.geometry import Array, Index

@@ -161,6 +161,8 @@ class StepPredictor(ABC):
             return self._simulate(targets, count, most_draws=count, latent=latent)
         krigings, draws = self._krigings_to_simulate(count, self._members_rng())
         at_targets = self.basis.at(targets)
+        # A transform's estimate and sd are of a normal field, and exp(t) has no mean at all.
+        tails = Tails() if self.transform else self.tails
         length = count // draws
         fields = np.empty((count, len(targets)))
         for start, kriging in zip(range(0, count, length), krigings, strict=True):
@@ -168,7 +170,7 @@ class StepPredictor(ABC):
             estimate, sd, errors = simulate_in_time(
                 kriging, targets, self.basis.at_values, at_targets, self.noise.of_members(own)
             )
-            fields[own] = estimate + sd * self.tails.from_normal(errors.T / (sd + 1e-300))
+            fields[own] = estimate + sd * tails.from_normal(errors.T / (sd + 1e-300))
         return self._in_data_units(fields, targets, latent=latent)
 
     def area_mean(self, average: Average) -> Array:
