@@ -110,6 +110,16 @@ def test_monthly_members_are_histories_whose_means_are_the_annual_members(monthl
     assert (trend_of(members).std("member") / found).mean() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("years", ["1961", "1961-1962"])
+def test_members_have_the_tails_of_the_intervals(truth, fitted, years):
+    heavy = fitted.covariance.assign(tail_heaviness=0.2)
+    found = fit(through_network(truth), learn_from=heavy, years=years).predict(
+        members=500, level=0.99
+    )
+    is_outside = (found.members < found.lower) | (found.members > found.upper)
+    assert is_outside.mean() == pytest.approx(0.01, rel=0.3)  # Normal members would give 0.002.
+
+
 def test_nothing_assumes_a_warming_or_a_unit(truth, fitted):
     expected = trend_map(fitted)
     found = trend_map(fit(-1000 * through_network(truth).assign_attrs(units="Pa")))

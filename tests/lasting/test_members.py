@@ -50,8 +50,10 @@ def test_members_have_krigings_errors_and_the_right_loadings_on_the_modes(mean, 
     targets = gp.Sites.on_sphere(TARGETS)
     basis = Basis(STEP, kriged)
     sizes = [prepared.MODES, 2, len(TARGETS), len(TARGETS)]
-    noise = StepNoise(*np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1]))
-    found = simulate_in_time(kriged, targets, basis.at_values, basis.at(targets), noise)
+    noise = StepNoise(*np.split(np.eye(sum(sizes), sum(sizes) + 1), np.cumsum(sizes)[:-1]))
+    members = simulate_in_time(kriged, targets, basis.at_values, basis.at(targets), noise)
+    estimate = members[-1]  # That member has no noise at all.
+    found = (members - estimate).T
 
     weights, errors = oracle.krige(
         field(SEEN, SEEN) + 0.1 * np.eye(len(SEEN)),
@@ -61,10 +63,9 @@ def test_members_have_krigings_errors_and_the_right_loadings_on_the_modes(mean, 
         oracle.trend(mean, TARGETS),
     )
     loadings = basis.at(targets) - weights.T @ basis.at_values
-    np.testing.assert_allclose(found.estimate, kriged.data.values @ weights, atol=3 * tolerance)
-    np.testing.assert_allclose(found.sd**2, errors.diagonal(), atol=tolerance)
-    np.testing.assert_allclose(found.errors @ found.errors.T, errors, atol=tolerance)
-    np.testing.assert_allclose(found.errors[:, : prepared.MODES], loadings, atol=tolerance)
+    np.testing.assert_allclose(estimate, kriged.data.values @ weights, atol=3 * tolerance)
+    np.testing.assert_allclose(found @ found.T, errors, atol=tolerance)
+    np.testing.assert_allclose(found[:, : prepared.MODES], loadings, atol=tolerance)
     np.testing.assert_allclose(basis.loadings_at(targets), loadings, atol=tolerance)
 
 

@@ -95,9 +95,10 @@ def _area_means(areas: list[Pieces], predictor: StepPredictor) -> Arrays:
 def _map(targets: MapTargets, predictor: StepPredictor) -> Arrays:
     """The step's fields. `negative` counts negative estimates, all estimates and negative data."""
     settings = predictor.settings
-    fields = predictor.predict(targets.sites)._asdict()
+    mapped = predictor.predict(targets.sites)
+    fields = mapped._asdict()
     if settings.members:
-        fields["members"] = predictor.members(targets.sites).astype(np.float32)
+        fields["members"] = predictor.members(targets.sites, mapped).astype(np.float32)
     is_masked = fields["constraint"] < settings.mask_below
     for name in fields.keys() - {"constraint"}:
         fields[name][..., is_masked] = np.nan

@@ -9,8 +9,6 @@ is white, and gives them those. So each step's members have just the spread that
 alone, while z and η carry the errors on from step to step.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
 
@@ -21,21 +19,12 @@ from crugp.model.geometry import Array
 from crugp.model.sites import Sites
 
 
-class Simulated(NamedTuple):
-    """The `estimate` and its `sd` at each target, and `errors` shaped (target, member)."""
-
-    estimate: Array
-    sd: Array
-    errors: Array
-
-
 def simulate_in_time(
     kriging: Kriging, targets: Sites, at_values: Array, at_targets: Array, noise: StepNoise
-) -> Simulated:
-    """Draw a step's errors from its `noise`. B is given `at_values` and `at_targets`."""
+) -> Array:
+    """Return a step's members, shaped (member, target). B is given `at_values` and `at_targets`."""
     coefficients = kriging.design.shape[1]
     estimate = np.empty(len(targets))
-    variance = np.empty(len(targets))
     unexplained_trend = np.empty((len(targets), coefficients))
     errors = np.empty(noise.field.shape)
     loadings = np.empty(at_targets.shape)
@@ -55,7 +44,6 @@ def simulate_in_time(
         law = conditional(patch, link, triangular_root)
         errors[tile] = law.slopes @ errors[law.given] + law.root @ noise.field[tile]
         estimate[tile] = patch.estimate[own]
-        variance[tile] = patch.variance[own]
         unexplained_trend[tile] = patch.unexplained_trend[own]
 
         loadings[tile] = at_targets[tile] - patch.cross[:, own].T @ local.solve(
@@ -72,8 +60,8 @@ def simulate_in_time(
     if len(noise.nugget):
         nugget = kriging.model.covariance.nugget(targets, kriging.parameters)
         errors += np.sqrt(nugget)[:, None] * noise.nugget
-        variance += nugget
-    return Simulated(estimate, np.sqrt(variance), errors)
+    errors += estimate[:, None]
+    return errors.T
 
 
 def _exchange(gram: Array, along: Array, modes: Array) -> Array:

@@ -153,25 +153,27 @@ class StepPredictor(ABC):
         """Predict new readings in order to score them, before any transform is undone."""
         return self.tails.applied_to(self._predict_to_score(targets), self.settings.level)
 
-    def members(self, targets: Sites) -> Array:
-        """Conditional simulations in the data's units, shaped (member, target)."""
+    def members(self, targets: Sites, mapped: Prediction) -> Array:
+        """Conditional simulations in the data's units, shaped (member, target).
+
+        `mapped` is the prediction at those targets, about which they get their tails.
+        """
         count = self.settings.members
         latent = self.settings.predict == "latent"
         if self.noise is None:
-            return self._simulate(targets, count, most_draws=count, latent=latent)
-        krigings, draws = self._krigings_to_simulate(count, self._members_rng())
-        at_targets = self.basis.at(targets)
-        # A transform's estimate and sd are of a normal field, and exp(t) has no mean at all.
-        tails = Tails() if self.transform else self.tails
-        length = count // draws
-        fields = np.empty((count, len(targets)))
-        for start, kriging in zip(range(0, count, length), krigings, strict=True):
-            own = slice(start, start + length)
-            estimate, sd, errors = simulate_in_time(
-                kriging, targets, self.basis.at_values, at_targets, self.noise.of_members(own)
+            fields = self._simulate(targets, count, most_draws=count, latent=latent)
+        else:
+            fields = self._in_data_units(
+                self._histories(targets, self.noise), targets, latent=latent
             )
-            fields[own] = estimate + sd * tails.from_normal(errors.T / (sd + 1e-300))
-        return self._in_data_units(fields, targets, latent=latent)
+        # A transform's estimate and sd are those of a normal field, and exp(t) has no mean at all.
+        if self.tails.heaviness and not self.transform:
+            sd = mapped.sd + 1e-300
+            for field in fields:
+                field[:] = mapped.estimate + sd * self.tails.from_normal(
+                    (field - mapped.estimate) / sd
+                )
+        return fields
 
     def area_mean(self, average: Average) -> Array:
         """The estimate of an area's mean, its sd, and its interval's lower and upper end."""
@@ -210,6 +212,23 @@ class StepPredictor(ABC):
             [simulate(kriging, targets, count // draws, rng, latent=latent) for kriging in krigings]
         )
         return self._in_data_units(fields, targets, latent=latent)
+
+    def _histories(self, targets: Sites, noise: StepNoise) -> Array:
+        """Members of the modelled field, from `noise` that carries on from the last step's."""
+        count = self.settings.members
+        krigings, draws = self._krigings_to_simulate(count, self._members_rng())
+        at_values = self.basis.at_values
+        at_targets = self.basis.at(targets)
+        length = count // draws
+        shares = (
+            noise.of_members(slice(start, start + length)) for start in range(0, count, length)
+        )
+        return np.vstack(
+            [
+                simulate_in_time(kriging, targets, at_values, at_targets, own)
+                for kriging, own in zip(krigings, shares, strict=True)
+            ]
+        )
 
     def _members_rng(self) -> np.random.Generator:
         return np.random.default_rng(

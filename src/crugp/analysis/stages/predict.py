@@ -99,7 +99,7 @@ class Predictions:
         else:
             length = steps_a_map_block(len(usual.targets or ()), setup.settings.members)
         predictors = self.fitted.predictors()
-        if with_maps and setup.settings.members and setup.lasting:
+        if with_maps and setup.settings.members and setup.lasting and len(setup) > 1:
             predictors = self._with_noise(predictors, usual.targets)
         tasks = (
             (self._request(block[0].step.index, with_maps=with_maps) if varies else usual, block)
