@@ -25,7 +25,6 @@ ROWS = {
     "global_hmc": ("hmc", 2),
     "record": ("pipeline", 2),
     "learned_record": ("pipeline", 2),
-    "record_changes": ("pipeline", 2),
     "workers": ("pipeline", 2),
     "examples": ("pipeline", 2),
     "workflow": ("pipeline", 2),

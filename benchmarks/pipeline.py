@@ -27,17 +27,6 @@ def learned_record() -> Rows:
     yield from _record("learned")
 
 
-def record_changes() -> Rows:
-    """Time that record with the warming since 1850–1900 and the trend since 1979, and without."""
-    costs = []
-    for changes in (["last 10 minus 1850-1900", "1979-"], []):
-        settings = _record_settings("learned") | {"changes": changes}
-        with _run({"analyses": {"whole": settings}}) as (cost, results):
-            check((results / "whole/kale_changes.nc").exists() == bool(changes), "the changes")
-        costs.append(cost)
-    yield whole("That learned record with two `changes`", costs[0], "without them", costs[1][0])
-
-
 def _record_settings(covariance: str) -> dict[str, object]:
     return {
         "source": str(reference("crutem/crutem3_rebuilt.nc")),
@@ -62,6 +51,10 @@ def _record(covariance: str) -> Rows:
     if covariance == "learned":
         megabytes = (f"{size / 1e6:.0f} MB" for size in (file_bytes, result.nbytes))
         yield "The learned record's map file", "its values, in full", *megabytes
+        asking = _record_settings(covariance) | {"changes": ["last 10 minus 1850-1900", "1979-"]}
+        with _run({"analyses": {"whole": asking}}) as (with_changes, results):
+            check((results / "whole/kale_changes.nc").exists(), "the changes are written")
+        yield whole("That learned record with two `changes`", with_changes, "without them", cost[0])
 
 
 def _factorise_and_solve(size: int, targets: int) -> float:

@@ -34,7 +34,11 @@ def test_bad_steps_are_flagged_and_the_rest_match_single_runs(record):
     assert series.status.values[:5].tolist() == [0, 1, 1, 2, 0]
     assert series.estimate[1:4].isnull().all()
     alone = crugp.interpolate(record, years=2003, months=7, monthly=True, members=2)
-    xr.testing.assert_allclose(series.isel(time=[30]), alone, rtol=1e-12)
+    # The members of whole years are histories, and so depend on the steps before.
+    maps = (each.drop_vars("members") for each in (series.isel(time=[30]), alone))
+    xr.testing.assert_allclose(*maps, rtol=1e-12)
+    summers = crugp.interpolate(record, years="2002-2003", months="6-7", monthly=True, members=2)
+    xr.testing.assert_allclose(summers.isel(time=[3]), alone, rtol=1e-12)
 
 
 def test_pooling_is_by_calendar_month_and_fills_sparse_steps(record):

@@ -57,7 +57,7 @@ def score_moments(
     """
     parameters = model.covariance.named(parameters)
     hessian = DenseLikelihood(model, data).fisher(parameters)
-    excess = _Excess(model, data, parameters).estimate(draws, np.random.default_rng(seed))
+    excess = _ExcessOverNormal(model, data, parameters).estimate(draws, np.random.default_rng(seed))
     # A derivative in a logarithm is the parameter times the derivative in the parameter.
     scale = np.where(model.covariance.is_log, parameters, 1.0)
     outer = np.outer(scale, scale)
@@ -83,7 +83,7 @@ def excess_score_variance(
     rng = np.random.default_rng(0)
     chosen = [every_tile[k] for k in rng.permutation(len(every_tile))[:_MOST_TILES]]
     scale_up = sum(len(rows) for _, rows in every_tile) / sum(len(rows) for _, rows in chosen)
-    parts = [_Excess(model, data[rows], parameters) for data, rows in chosen]
+    parts = [_ExcessOverNormal(model, data[rows], parameters) for data, rows in chosen]
 
     def estimate(draws: int, rng: np.random.Generator) -> Array:
         each = [part.estimate(draws // len(parts), rng) for part in parts]
@@ -107,7 +107,7 @@ def _is_slight(excess: Array, hessian: Array) -> bool:
     return bool(np.abs(ratios).max() < _SLIGHT)
 
 
-class _Excess:
+class _ExcessOverNormal:
     """G − H for a few values: E[½ tr(ΩᵢΔΩⱼΔ) + ¼ tr(ΩᵢΔ) tr(ΩⱼΔ)].
 
     Here Ωᵢ = K⁻¹ ∂ᵢK K⁻¹. Δ is the covariance given the displacements less K, so its mean is zero.

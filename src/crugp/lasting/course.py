@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_smoothing_spline
 from scipy.linalg import cho_factor, cho_solve
 
 from crugp.lasting.nodes import chords, spacing_of
@@ -17,8 +18,9 @@ from crugp.learning.history import History
 from crugp.model.geometry import Array, Index
 from crugp.model.kernels import Matern32
 
-# The sd in years of the window that smooths the course. A shorter one would follow the weather.
-_SMOOTHING_YEARS = 5.0
+# The years over which the course is smoothed on either side, where the network is fullest. With
+# fewer it would follow the weather. A year that tells 1/16 as much is smoothed over twice as many.
+_SMOOTHING_YEARS = 4.5
 # Rounds of fitting the course and the slopes in turn. A clear change needs two or three.
 _ROUNDS = 12
 # While the course is sought, each slope leans on the mean slope as if by this share of a whole
@@ -259,15 +261,10 @@ class _YearlyMeans:
         return np.sum(self._weights * values, 0) / (self._weights.sum(0) + 1e-300)
 
     def _smoothed(self, raw: Array, precisions: Array) -> Array:
-        """Smooth a series by local lines, and give it a mean of zero, a range of one and a rise."""
-        apart = (self.years - self.years[:, None]) / _SMOOTHING_YEARS
-        weights = np.exp(-0.5 * apart**2) * precisions
-        weights /= weights.sum(1, keepdims=True)
-        middles = np.sum(weights * apart, 1)
-        about_middles = apart - middles[:, None]
-        # The addition keeps a year that stands alone from having a slope.
-        slopes = (weights * about_middles) @ raw / (np.sum(weights * about_middles**2, 1) + 1e-3)
-        smooth = weights @ raw - slopes * middles
+        """Smooth a series by a spline, and give it a mean of zero, a range of one and a rise."""
+        weights = np.maximum(precisions / np.quantile(precisions, 0.9), 1e-6)
+        years = self.years - self.years.mean()
+        smooth = make_smoothing_spline(years, raw, weights, lam=_SMOOTHING_YEARS**4)(years)
         smooth -= smooth.mean()
-        sign = 1.0 if smooth @ (self.years - self.years.mean()) >= 0 else -1.0
+        sign = 1.0 if smooth @ years >= 0 else -1.0
         return sign * smooth / (np.ptp(smooth) + 1e-300)

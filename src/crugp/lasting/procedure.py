@@ -54,8 +54,12 @@ class ChangingRecord:
         return self.slopes.rough_pattern(self.nodes, points)
 
     def weather_of(self, history: History) -> History:
-        """Take the rough slow change out of some of the record's values."""
+        """Take the rough slow change out of some of the record's values.
+
+        Its seasonal part stays in. Before it is kriged, that is mostly the weather's own.
+        """
         pattern = self.rough_pattern(history.sites.points)
+        pattern[1:] = 0
         return without_change(history, self.slopes.course, pattern)
 
     def persistence(self, learned: Learned) -> Persistence:

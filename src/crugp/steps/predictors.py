@@ -28,7 +28,6 @@ from crugp.inference.problem import Model
 from crugp.inference.tails import Tails
 from crugp.inference.transforms import TRANSFORMS, Transform
 from crugp.inference.validation import Errors
-from crugp.lasting.members import simulate_in_time
 from crugp.lasting.noise import StepNoise
 from crugp.lasting.step_errors import Basis, StepInTime
 from crugp.model.geometry import Array
@@ -215,6 +214,8 @@ class StepPredictor(ABC):
 
     def _histories(self, targets: Sites, noise: StepNoise) -> Array:
         """Members of the modelled field, from `noise` that carries on from the last step's."""
+        from crugp.lasting.members import simulate_in_time  # It loads Numba, which is slow.
+
         count = self.settings.members
         krigings, draws = self._krigings_to_simulate(count, self._members_rng())
         at_values = self.basis.at_values
