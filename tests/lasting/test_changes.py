@@ -214,10 +214,11 @@ def test_years_outside_learn_years_have_their_own_change(truth):
     xr.testing.assert_equal(trend_map(fit(seen, learn_from=some_years.covariance)), found)
 
 
-def test_a_saved_covariance_does_not_force_its_change_on_another_record(fitted):
-    other = history(seed=1, size=-2)
+def test_a_saved_covariance_does_not_force_its_change_on_another_record(fitted, caplog):
+    other = history(seed=2, size=-8)
     found = trend_map(fit(through_network(other), learn_from=fitted.covariance))
     assert rms(((found.estimate - trend_of(other)) / found.sd).sel(LATER)) < 1.5
+    assert "spread" not in caplog.text  # Its own strong pattern is expected of it.
 
 
 def test_a_short_record_may_hold_any_amount_of_a_saved_pattern():

@@ -11,7 +11,6 @@ from crugp.analysis import learn_record
 from crugp.analysis.pipeline import Job
 from crugp.covariance.learned.model import Learned
 from crugp.errors import InputError
-from crugp.lasting.course import Course
 from crugp.lasting.pattern import ChangePattern
 from crugp.lasting.persistence import Persistence
 from crugp.lasting.procedure import ChangingRecord, borrowed_pattern
@@ -23,27 +22,40 @@ log = logging.getLogger(__name__)
 
 
 class OtherPattern(NamedTuple):
-    """Another record's slow change. `at` gives its pattern at points, as (harmonic, point)."""
+    """The slow change of the record that a covariance was learned from.
+
+    Attributes
+    ----------
+    at
+        Gives its pattern at some points, shaped (harmonic, point).
+    in_full
+        Gives that pattern with its uncertainty, which may take a fit.
+    """
 
     name: str
-    course: Course
-    nodes: Array
     at: Callable[[Array], Array]
+    in_full: Callable[[], ChangePattern]
 
     @classmethod
-    def of_record(cls, name: str, record: ChangingRecord) -> "OtherPattern":
-        """Take the rough pattern of a record."""
-        return cls(name, record.slopes.course, record.nodes, record.rough_pattern)
+    def of_record(
+        cls, name: str, record: ChangingRecord, learned: Learned, persistence: Persistence
+    ) -> "OtherPattern":
+        """Take it from that record, and what was learned there."""
+
+        def in_full() -> ChangePattern:
+            return record.pattern(learned, persistence, first_guess=None).pattern
+
+        return cls(name, record.rough_pattern, in_full)
 
     @classmethod
     def of_saved(cls, name: str, learned: Learned, pattern: ChangePattern) -> "OtherPattern":
-        """Take the pattern that a saved covariance holds."""
+        """Take it from a saved covariance."""
         harmonics = pattern.estimate.shape[2]
 
         def at(points: Array) -> Array:
             return pattern.fields_at(learned, points)[:, :harmonics].T
 
-        return cls(name, pattern.course, pattern.nodes, at)
+        return cls(name, at, lambda: pattern)
 
 
 def record_mark(own: ChangingRecord | None) -> str:
@@ -67,32 +79,35 @@ def own_pattern(
 
     The first guess is that of `pattern_from`, or else the `other` one that `learn_from` brings.
     """
-    if job.settings.pattern_from:
-        other = _pattern_from(job, record, is_own_long=own is not None)
+    named = job.settings.pattern_from
     if own is None:
-        if other is None:
-            return None
-        return borrowed_pattern(learned, other.course, other.nodes, other.at(other.nodes)[0])
-    pattern, is_guess_used = own.pattern(learned, persistence, other and other.at(own.nodes))
-    if other and is_guess_used:
-        log.info("the pattern of change of %s is the first guess of this record's", other.name)
-    elif other and job.settings.pattern_from:
+        if named:
+            raise InputError(
+                f"{record.attrs['source']}: too short a record to have a pattern of change, which "
+                f"takes {FEWEST_YEARS} years at fixed places. Remove `pattern_from`."
+            )
+        return borrowed_pattern(other.in_full()) if other else None
+    first_guess = None
+    if named:
+        first_guess = _pattern_from(job, record).rough_pattern(own.nodes)
+    elif other:
+        first_guess = other.at(own.nodes)
+    pattern, is_guess_used = own.pattern(learned, persistence, first_guess)
+    if is_guess_used:
+        origin = named or (other and other.name)
+        log.info("the pattern of change of %s is the first guess of this record's", origin)
+    elif named:
         log.warning(
             "%s: its pattern of change is unlike this record's where that has values, so it is "
             "not used. Give a record of the same quantity under a like change.",
-            other.name,
+            named,
         )
     return pattern
 
 
-def _pattern_from(job: Job, record: xr.Dataset, *, is_own_long: bool) -> OtherPattern:
-    """Read `pattern_from`, and find its rough pattern."""
+def _pattern_from(job: Job, record: xr.Dataset) -> ChangingRecord:
+    """Read `pattern_from`, prepared as the own `record` is."""
     name = str(job.settings.pattern_from)
-    if not is_own_long:
-        raise InputError(
-            f"{record.attrs['source']}: too short a record to have a pattern of change, which "
-            f"takes {FEWEST_YEARS} years at fixed places. Remove `pattern_from`."
-        )
     other, settings = learn_record.pattern_record(job.settings, record, job.given.pattern_from)
     other = learn_record.without_years(other, job.given.hidden_years)
     history = learn_record.long_history(other, settings)
@@ -101,5 +116,4 @@ def _pattern_from(job: Job, record: xr.Dataset, *, is_own_long: bool) -> OtherPa
             f"{name}: too short a record to have a pattern of change, which takes {FEWEST_YEARS} "
             "years at fixed places in the `region`. Set `pattern_from` to a longer one."
         )
-    changing = ChangingRecord(history.as_anomalies(), other.attrs["region"])
-    return OtherPattern.of_record(name, changing)
+    return ChangingRecord(history.as_anomalies(), other.attrs["region"])

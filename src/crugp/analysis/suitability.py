@@ -186,7 +186,8 @@ def _compare(learned: Learned, setup: Setup) -> _Comparison | None:
         model = setup.model(step.index)
         matrix = model.covariance.matrix(step.data.sites[rows], model.covariance.named(model.fixed))
         centred = matrix - matrix.mean(0) - matrix.mean(1, keepdims=True) + matrix.mean()
-        squares += np.sum((values - values.mean()) ** 2)
+        unexpected = model.unexpected(step.data)[rows]
+        squares += np.sum((unexpected - unexpected.mean()) ** 2)
         expected += np.trace(centred)
         expected_squared += np.sum(centred**2)
         levels.append(abs(values.mean()) / np.sqrt(matrix.diagonal().mean()))

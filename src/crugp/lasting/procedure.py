@@ -80,21 +80,19 @@ class ChangingRecord:
         return fit_pattern(self.slopes, sd, learned, persistence, self.nodes, first_guess)
 
 
-def borrowed_pattern(learned: Learned, course: Course, nodes: Array, shape: Array) -> ChangePattern:
-    """Return the pattern for a record that is too short to have its own, from another's.
+def borrowed_pattern(other: ChangePattern) -> ChangePattern:
+    """Return the pattern for a record that is too short to have its own, from an `other`.
 
-    The other record's pattern has this `shape` at the `nodes`. The short one may hold any amount of
-    it that the other's `course` reaches, so it is all error and no estimate.
+    The short record may hold any amount of that which the other's course reaches. So it is all
+    error, and no estimate.
     """
-    amount = np.abs(course.values).max()
-    return ChangePattern(
-        course=Course(years=np.zeros(1, int), values=np.ones(1)),
-        nodes=nodes,
-        relative_variances=np.ones(len(learned.anchors)),
-        estimate=np.zeros((2, len(nodes), 3)),
-        errors=np.array([amount * shape, np.zeros(len(nodes))])[..., None],
-        error_harmonics=np.zeros(1, int),
-        fine_variance=0.0,
+    amount = np.abs(other.course.values).max()
+    return replace(
+        other,
+        course=Course(years=np.zeros(1, int), values=np.array([amount])),
+        estimate=np.zeros(other.estimate.shape),
+        errors=np.concatenate([other.estimate[..., :1], other.errors], axis=2),
+        error_harmonics=np.append(0, other.error_harmonics),
     )
 
 

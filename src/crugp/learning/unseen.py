@@ -51,7 +51,7 @@ class UnseenErrors(NamedTuple):
     weights: Array
 
 
-class _UnseenErrors(NamedTuple):
+class _ErrorsOfStep(NamedTuple):
     """One step's errors at the anchors in `rows`. Variances are over κ s²."""
 
     z: Array
@@ -61,7 +61,7 @@ class _UnseenErrors(NamedTuple):
     steps: Index
 
 
-_NO_ERRORS = _UnseenErrors._make(np.empty((len(_UnseenErrors._fields), 0), int))
+_NO_ERRORS = _ErrorsOfStep._make(np.empty((len(_ErrorsOfStep._fields), 0), int))
 
 
 class _LeftOutPlaces(NamedTuple):
@@ -151,7 +151,7 @@ class _GuessedCovariance(NamedTuple):
     nugget: Array
     unexplained: Array
 
-    def errors(self, learned: Learned, history: History, step: int) -> _UnseenErrors:
+    def errors(self, learned: Learned, history: History, step: int) -> _ErrorsOfStep:
         """Krige one step's values at the guessed places from those at the others."""
         values = history.values[step, self.rows]
         seen = np.flatnonzero(np.isfinite(values))
@@ -177,7 +177,7 @@ class _GuessedCovariance(NamedTuple):
         explained = (weights * cross).sum(0)
         # The guess is a valid covariance only nearly, and no value's own noise can be explained.
         claimed = np.maximum(matrix.diagonal()[scored] - explained, own[scored])
-        return _UnseenErrors(
+        return _ErrorsOfStep(
             z=errors / np.sqrt(claimed),
             claimed=claimed,
             unexplained=self.unexplained[scored],

@@ -132,6 +132,8 @@ def with_own_pattern(saved: LearnedCovariance, job: Job) -> xr.Dataset:
     other = None
     # In a hindcast, the saved pattern has seen the hidden values.
     if saved_pattern is not None and not job.given.hide:
+        if own is None and not saved_pattern.estimate.any():
+            return saved.dataset  # It was borrowed for a short record already.
         other = OtherPattern.of_saved(name, saved.learned, saved_pattern)
     pattern = own_pattern(job, record, own, saved.learned, persistence, other)
     return lasting_file.with_lasting(saved.dataset, Lasting(persistence, pattern), mark)
@@ -173,7 +175,7 @@ def _learn_anew(job: Job) -> xr.Dataset:
         learned, persistence, own = _learn(_chosen_years(record, settings), settings, job.runner)
     else:
         learned, persistence, elsewhere = _learn_elsewhere(record, job)
-        other = OtherPattern.of_record(settings.learn_from, elsewhere)
+        other = OtherPattern.of_record(settings.learn_from, elsewhere, learned, persistence)
         own = _changing(record, settings)
         learned = _adapted(learned, record, own, job)
     lasting = Lasting(persistence, own_pattern(job, record, own, learned, persistence, other))
