@@ -7,12 +7,13 @@ A learned record is modelled as
 The *course* g is the shape in time of the record's slow change, and the *pattern* P is how much of
 it each place has. The weather has each step's covariance in space, and persists in time.
 
-| what it is                         | the model     | how it is learned                   |
-|------------------------------------|---------------|-------------------------------------|
-| g and P, with the uncertainty of P | `pattern`     | `course`, then `fit_pattern`        |
-| how long the weather lasts         | `persistence` | `fit_persistence`, by `timescales`  |
+- `pattern` holds g and P, with the uncertainty of P. `course` finds g and each place's slope on it,
+  from `yearly_means`. `fit_pattern` kriges those slopes, by `pattern_prior` and `slope_noise`.
+- `persistence` holds how long the weather lasts, as shares of the `timescales`. `fit_persistence`
+  learns them, from `scale_evidence` and `local_slowness`.
+- `procedure` does both in order, on the even lattices of `nodes`.
 
-Both are held on the even lattice of `nodes`. From them, `step_errors` splits each step's error into
-parts that last for different times. `sums` then gives the error of a mean or a trend, and `noise`
-and `members` give simulations that are histories. docs/changes.md has the method and its tests.
+From those, `step_errors` splits each step's error into parts that last for different times. `sums`
+then gives the error of a mean or a trend, and `noise` and `members` give simulations that are
+histories. docs/changes.md has the method and its tests.
 """

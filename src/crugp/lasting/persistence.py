@@ -102,6 +102,11 @@ class Weather(NamedTuple):
         covariance = Covariance(terms)
         return cls(covariance, covariance.named([]))
 
+    @classmethod
+    def typical(cls, learned: Learned) -> "Weather":
+        """Return that of April, which stands for the year as it lies between the extremes."""
+        return cls.learned(learned, month=4)
+
 
 class Modes:
     """The B of one covariance.

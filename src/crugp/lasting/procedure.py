@@ -9,11 +9,11 @@ import numpy as np
 
 from crugp.covariance.learned.model import Learned
 from crugp.lasting.course import Course, PlaceSlopes, slopes_of, without_change
-from crugp.lasting.fit_pattern import FittedPattern, fit_pattern, typical_weather
+from crugp.lasting.fit_pattern import FittedPattern, fit_pattern
 from crugp.lasting.fit_persistence import fit_persistence
 from crugp.lasting.nodes import lattice_over
 from crugp.lasting.pattern import ChangePattern
-from crugp.lasting.persistence import Persistence
+from crugp.lasting.persistence import Persistence, Weather
 from crugp.learning.history import History
 from crugp.model.geometry import Array
 
@@ -70,7 +70,7 @@ class ChangingRecord:
         weather = self.slopes.residuals.centred()
         sd = sd_of_values(weather, learned)
         standardised = replace(weather, values=weather.values / sd)
-        return fit_persistence(standardised, typical_weather(learned), self.region, self.slopes)
+        return fit_persistence(standardised, Weather.typical(learned), self.region, self.slopes)
 
     def pattern(
         self, learned: Learned, persistence: Persistence, first_guess: Array | None

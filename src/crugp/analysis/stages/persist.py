@@ -14,7 +14,6 @@ from crugp.analysis.sequence import FIT
 from crugp.analysis.stages.fit import setup_of
 from crugp.execution.blocks import Arrays
 from crugp.inference.linalg import one_blas_thread
-from crugp.lasting.fit_pattern import typical_weather
 from crugp.lasting.fit_persistence import fit_persistence
 from crugp.lasting.persistence import Weather
 from crugp.lasting.procedure import sd_of_values
@@ -41,7 +40,7 @@ def run(job: Job) -> Arrays | None:
     assert history is not None
     if setup.learned is not None:
         sd = sd_of_values(history, setup.learned)
-        weather = typical_weather(setup.learned)
+        weather = Weather.typical(setup.learned)
     else:
         sd = np.ones((len(history.months), 1))
         for month in history.seasons:
