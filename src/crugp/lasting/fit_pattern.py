@@ -124,9 +124,7 @@ class _KrigedPattern:
         local = Matern32()(distances, 1 / fitted.local_range)
         of_guesses = GUESS_DOUBT**2 * nodes.guesses @ nodes.guesses.T
         zonal = fitted.zonal * zonal_correlations(nodes.points[:, 1], nodes.points)
-        prior = block_diag(
-            1 + zonal + of_guesses + fitted.local * local, 1 + fitted.scaled_local * local
-        )
+        prior = block_diag(1 + zonal + of_guesses, 1 + fitted.local * local)
         prior_mean = np.append(nodes.guesses.sum(1), np.zeros(len(local)))
 
         design = np.hstack([to_places, told.places.relative_sd[:, None] * to_places])
@@ -167,14 +165,14 @@ def _contrast_sizes(seen: Array, told: ToldSlopes, at_nodes: Array, node_sd: Arr
 
     A change that all places share may be damped or amplified there. Two things say by how much, and
     count equally: how the estimates at the `seen` places differ among themselves, up to the shared
-    change; and `_USUAL_CONTRAST`. It is larger where the weather varies more, and where the
+    change; and `_USUAL_CONTRAST`. It is larger where the weather varies more, or where the
     estimate `at_nodes` is amplified already.
     """
     shared = abs(seen.mean()) + 1e-100
     contrast = np.hypot(min(seen.std(), shared), _USUAL_CONTRAST * shared) / 2**0.5
     by_weather = node_sd / np.mean(told.places.relative_sd**2) ** 0.5
     by_estimate = np.clip(np.abs(at_nodes) / shared, 1, _MOST_AMPLIFIED)
-    return contrast * np.hypot(by_weather, by_estimate) / 2**0.5
+    return contrast * np.maximum(by_weather, by_estimate)
 
 
 def _unseen_shares(told: ToldSlopes, nodes: Array, reach: float) -> Array:

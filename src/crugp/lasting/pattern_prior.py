@@ -4,7 +4,7 @@ It is the sum of these independent parts, with u the place's sd over a typical o
 
 - a constant, and a multiple of u, which are both all but free;
 - a function of latitude;
-- a Matérn 3/2 field, and u times another;
+- u times a Matérn 3/2 field;
 - a fine part like the weather's remainder, which is only noise here;
 - multiples of any first guess.
 
@@ -37,11 +37,10 @@ _MOST_LEFT_BY_A_GUESS = 0.3
 
 
 class PriorVariances(NamedTuple):
-    """What is fitted. The first three are relative to the slopes' mean square."""
+    """What is fitted. The first two are relative to the slopes' mean square."""
 
     zonal: float
     local: float
-    scaled_local: float  # Of the field that is multiplied by u.
     local_range: float  # In km.
     fine: float  # Relative to the weather's remainder.
     deviance: float
@@ -146,7 +145,7 @@ def zonal_correlations(lat: Array, nodes: Array) -> Array:
 def _fit_variances(told: ToldSlopes, nodes: Array) -> PriorVariances:
     """Fit the prior to a sample of the slopes, by their marginal likelihood.
 
-    The likelihood is multiplied by the sds of the zonal and the local parts. Without that, a
+    The likelihood is multiplied by the sds of the zonal and the local part. Without that, a
     variance that few slopes tell would often come out as zero.
     """
     sample = told.take(np.random.default_rng(0).permutation(len(told.slopes))[:_SLOPES_IN_FIT])
@@ -160,13 +159,13 @@ def _fit_variances(told: ToldSlopes, nodes: Array) -> PriorVariances:
     fine_unit = 1 / np.median(sample.remainder.diagonal())
 
     def deviance(logs: Array) -> float:
-        zonal_variance, local, scaled_local, local_range, fine = np.exp(logs)
-        matrix = (local + scaled_local * sd_products) * Matern32()(distances, 1 / local_range)
+        zonal_variance, local, local_range, fine = np.exp(logs)
+        matrix = local * sd_products * Matern32()(distances, 1 / local_range)
         matrix += fixed + zonal_variance * zonal
         matrix += fine * fine_unit * sample.remainder
         factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
         misfit = residuals @ cho_solve(factor, residuals, check_finite=False)
-        return 2 * np.log(factor[0].diagonal()).sum() + misfit - logs[:3].sum()
+        return 2 * np.log(factor[0].diagonal()).sum() + misfit - logs[:2].sum()
 
     spacing = spacing_of(nodes)
     extent = chords(nodes, nodes).max()
@@ -174,8 +173,7 @@ def _fit_variances(told: ToldSlopes, nodes: Array) -> PriorVariances:
     search = np.log(
         [
             (0.03, 1e-5, 2.0),
-            (0.02, 1e-5, 2.0),
-            (0.02, 1e-5, 2.0),
+            (0.03, 1e-5, 2.0),
             ((spacing * extent / 2) ** 0.5, spacing, extent / 2),
             (0.01, 1e-5, 2.0),
         ]
